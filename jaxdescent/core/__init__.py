@@ -1,0 +1,1 @@
+"""The solver loop, its methods, and the numerics under them. Private."""

@@ -1,0 +1,1 @@
+"""Comparisons, ready problems and plots."""
