@@ -1,0 +1,21 @@
+"""Annotations, images and video. Images and video need the extra `jaxdescent[vision]`."""
+
+from jaxdescent.io.annotations import Annotations, read_annotations, read_points
+from jaxdescent.io.csv_writer import write_annotations
+from jaxdescent.io.images import read_image, write_image
+from jaxdescent.io.overlay import draw_points
+from jaxdescent.io.pts import write_points
+from jaxdescent.io.video import read_video, write_video
+
+__all__ = [
+    "Annotations",
+    "draw_points",
+    "read_annotations",
+    "read_image",
+    "read_points",
+    "read_video",
+    "write_annotations",
+    "write_image",
+    "write_points",
+    "write_video",
+]

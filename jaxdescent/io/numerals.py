@@ -1,0 +1,65 @@
+"""Coordinates as people type them: decimal commas, digit groups and words for "no value"."""
+
+import math
+import re
+from collections.abc import Iterable
+
+MAX_COORDINATE = 1e6
+
+_NO_VALUE = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", "-", "–", "—"}
+_TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2})([., '])(\d{3})(?:(?!\2)[.,](\d*))?")
+# With three digits in front, the mark must be a decimal one: no photo is 100,000 pixels wide.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d?([.,])\d{3}")
+
+
+def _tidy(cell: str) -> str:
+    return cell.translate(_TIDY).strip().removeprefix("'")
+
+
+def is_number(cell: str) -> bool:
+    cell = _tidy(cell)
+    return bool(_PLAIN.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether `cell` is a number, or a way of saying that there is none."""
+    return is_number(cell) or _tidy(cell).lower() in _NO_VALUE
+
+
+def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
+    """The mark of the first cell that leaves no doubt, which settles cells like `1,234`."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            cell = _tidy(cell)
+            if is_number(cell) and not _AMBIGUOUS.fullmatch(cell):
+                return "." if cell.rfind(".") > cell.rfind(",") else ","
+    return default
+
+
+def parse_number(cell: str, mark: str | None, where: str) -> float:
+    """The coordinate in `cell`, or NaN for none. `mark` is the file's decimal mark, if known."""
+    text = _tidy(cell)
+    if text.lower() in _NO_VALUE:
+        return math.nan
+    if ambiguous := _AMBIGUOUS.fullmatch(text):
+        as_fraction, as_whole = text.replace(",", "."), text.replace(ambiguous[1], "")
+        if mark is None:
+            raise ValueError(
+                f"{where}: {text!r} could be {as_fraction} or {as_whole}; save the file without "
+                "thousands separators, or with another number of decimals"
+            )
+        text = as_fraction if ambiguous[1] == mark else as_whole
+    elif _PLAIN.fullmatch(text):
+        text = text.replace(",", ".")
+    elif grouped := _GROUPED.fullmatch(text):
+        text = f"{grouped[1]}{grouped[3]}.{grouped[4] or 0}"
+    else:
+        raise ValueError(f"{where}: {cell.strip()[:40]!r} is not a number")
+    value = float(text)
+    if abs(value) > MAX_COORDINATE:
+        raise ValueError(
+            f"{where}: {cell.strip()[:40]} is past the limit of {MAX_COORDINATE:,.0f} pixels"
+        )
+    return value
