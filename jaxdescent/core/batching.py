@@ -1,0 +1,229 @@
+"""Loops that `jax.vmap` runs well.
+
+Left alone, `vmap` advances a whole batch in lock-step until its slowest member is done. On a
+CPU, `iterate` keeps a few lanes busy instead: as many as fit in cache, each taking the next
+member as soon as its own has finished.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int, PyTree
+
+from jaxdescent.core.tracing import Closed, close
+from jaxdescent.core.trees import all_finite, select, silenced, zeros_like_shapes
+
+# The budget for one array across all lanes, which leaves room in L2 for several of them.
+_CACHE_BYTES = 256 * 1024
+_MOST_LANES = 128
+
+
+class Turn(NamedTuple):
+    """What one pass of a loop's body gives back."""
+
+    state: PyTree
+    done: Bool[Array, ""]
+    result: PyTree  # kept from the pass that is done
+    row: Int[Array, ""] | None = None
+    record: PyTree = None  # written to the log at `row`
+
+
+def iterate(body: Callable[[PyTree], Turn], state: PyTree, rows: int = 0) -> tuple[PyTree, PyTree]:
+    """Repeat `body` until it is done; return its last result and a log of `rows` records.
+
+    The body may be run again on a state that is done, and that turn is thrown away. Nothing
+    is differentiated: callers attach a derivative of their own.
+    """
+    state = jax.tree.map(jnp.asarray, state)
+    closed = close(body, state)
+    operands, structure = jax.tree.flatten((closed, state))
+    turn = jax.eval_shape(lambda body, state: body(state), closed, state)
+    loop = _Loop(structure, turn, rows)
+    return _mapped(loop, (), [()] * len(operands))(*map(lax.stop_gradient, operands))
+
+
+def in_chunks(function: Callable[[], PyTree]) -> PyTree:
+    """`function()`, which `vmap` will run in pieces that fit in cache.
+
+    Derivatives are those of `function`, except that they are zero for a member whose result
+    (or its `cost`, if it has one) is not finite, so that it cannot spoil those of its batch.
+    """
+    closed = close(function)
+
+    @jax.custom_jvp
+    def run(constants: list[Array]) -> PyTree:
+        whole = closed.with_constants(constants)
+        return iterate(lambda _: Turn(None, jnp.array(True), whole()), None)[0]
+
+    @run.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple:
+        def differentiate(tangent: list[Array]) -> tuple:
+            return jax.jvp(lambda own: closed.with_constants(own)(), primals, (tangent,))
+
+        outputs = run(*primals)
+        cost = getattr(outputs, "cost", outputs)
+        usable = all_finite(cost)
+        return outputs, silenced(usable, differentiate(silenced(usable, tangents[0]))[1])
+
+    return run(closed.constants)
+
+
+class _Loop(NamedTuple):
+    structure: Any  # of (body, state)
+    turn: Turn  # shapes only
+    rows: int
+
+    def outputs(self, *batch: int) -> tuple[PyTree, PyTree]:
+        def zeros(tree: PyTree, *axes: int) -> PyTree:
+            return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), tree)
+
+        return zeros(self.turn.result, *batch), zeros(self.turn.record, *batch, self.rows)
+
+    def run_one(self, operands: list[Array]) -> tuple[PyTree, PyTree]:
+        body, state = jax.tree.unflatten(self.structure, operands)
+        if state is None:
+            return body(state).result, None
+
+        def advance(carry: tuple) -> tuple:
+            turn = body(carry[1])
+            log = jax.tree.map(lambda log, new: log.at[turn.row].set(new), carry[3], turn.record)
+            return turn.done, turn.state, turn.result, log
+
+        start = (jnp.array(False), state, *self.outputs())
+        return lax.while_loop(lambda carry: ~carry[0], advance, start)[2:]
+
+
+def _mapped(loop: _Loop, sizes: tuple[int, ...], axes: list[tuple[bool, ...]]) -> Callable:
+    """`loop` under nested `vmap`s of these `sizes`; `axes` says which ones each operand has."""
+
+    @custom_vmap
+    def run(*operands: Array) -> PyTree:
+        return _run_batch(loop, sizes, axes, list(operands)) if sizes else loop.run_one([*operands])
+
+    @run.def_vmap
+    def _(size: int, batched: list[bool], *operands: Array) -> tuple[PyTree, PyTree]:
+        nested = [(outer, *inner) for outer, inner in zip(batched, axes, strict=True)]
+        outputs = _mapped(loop, (size, *sizes), nested)(*operands)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return run
+
+
+def _run_batch(
+    loop: _Loop, sizes: tuple[int, ...], axes: list[tuple[bool, ...]], operands: list[Array]
+) -> PyTree:
+    count = math.prod(sizes)
+    if count == 0:
+        return loop.outputs(*sizes)
+    own = [any(has) for has in axes]
+
+    def fetch(member: Int[Array, "*lanes"]) -> list[Array]:
+        # Operands are indexed, never broadcast: one that an axis shares is stored once.
+        place = jnp.unravel_index(member, sizes) if len(sizes) > 1 else (member,)
+        return [
+            operand.at[tuple(i for i, on in zip(place, has, strict=True) if on)].get(mode="clip")
+            if any(has)
+            else operand
+            for operand, has in zip(operands, axes, strict=True)
+        ]
+
+    def on_cpu() -> PyTree:
+        body, _ = jax.tree.unflatten(loop.structure, operands)
+        pairs = zip(operands, axes, strict=True)
+        lanes = _lanes(body, [math.prod(a.shape[sum(has) :]) for a, has in pairs if any(has)])
+        if min(lanes, count) == 1:
+            return lax.map(lambda member: loop.run_one(fetch(member)), jnp.arange(count))
+        return _run_lanes(loop, fetch, own, count, min(lanes, count))
+
+    # An accelerator wants all the parallel work it can get, so every member has a lane.
+    outputs = lax.platform_dependent(
+        cpu=on_cpu, default=lambda: _run_lanes(loop, fetch, own, count, count)
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape((*sizes, *leaf.shape[1:])), outputs)
+
+
+def _lanes(body: Closed, operand_sizes: list[int]) -> int:
+    """How many members fit in cache together, judged by the largest array of one."""
+    made = [out.aval for equation in body.equations() for out in equation.outvars]
+    made = [aval for aval in made if isinstance(aval, jax.core.ShapedArray)]
+    width = max((aval.dtype.itemsize for aval in made), default=8)
+    largest = max(1, *operand_sizes, *(aval.size for aval in made)) * width
+    lanes = min(_MOST_LANES, _CACHE_BYTES // largest)
+    # Members this large fill the vector units alone, and run best with real branches.
+    return 1 if lanes < 4 else 1 << (lanes.bit_length() - 1)
+
+
+def _run_lanes(loop: _Loop, fetch: Callable, own: list[bool], count: int, lanes: int) -> PyTree:
+    body_axes, state_axes = jax.tree.unflatten(loop.structure, [0 if on else None for on in own])
+
+    def load(members: Int[Array, " lanes"]) -> tuple[Closed, PyTree]:
+        body, state = jax.tree.unflatten(loop.structure, fetch(members))
+        return body, jax.vmap(lambda one: one, (state_axes,), axis_size=lanes)(state)
+
+    def advance(carry: tuple) -> tuple:
+        members, fresh, started, state, results, log = carry
+        body, initial = load(members)
+        step = jax.vmap(lambda body, state: body(state), (body_axes, 0), axis_size=lanes)
+        turn = step(body, select(fresh, initial, state))
+
+        # An idle lane holds a member past the end, so what it writes is dropped.
+        def keep(store: Array, new: Array, *place: Array) -> Array:
+            return store.at[place].set(new, mode="drop")
+
+        results = jax.tree.map(lambda a, b: keep(a, b, members), results, turn.result)
+        log = jax.tree.map(lambda a, b: keep(a, b, members, turn.row), log, turn.record)
+        queue = started + jnp.cumsum(turn.done, dtype=jnp.int32)
+        members = jnp.where(turn.done, jnp.minimum(queue - 1, count), members)
+        fresh = turn.done & (members < count)
+        return members, fresh, jnp.minimum(queue[-1], count), turn.state, results, log
+
+    members = jnp.arange(lanes, dtype=jnp.int32)
+    state = zeros_like_shapes(load(members)[1])
+    start = (members, jnp.ones(lanes, bool), jnp.int32(lanes), state, *loop.outputs(count))
+    return lax.while_loop(lambda carry: carry[0].min() < count, advance, start)[4:]
+
+
+def when(condition: Bool[Array, ""], function: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`lax.cond` for a costly branch that is seldom taken. Not differentiable.
+
+    Under `vmap` only the members that ask for the branch pay for it, where `lax.cond` would
+    run it for all.
+    """
+    closed = close(function)
+
+    @custom_vmap
+    def branch(condition: Array, constants: list[Array], otherwise: PyTree) -> PyTree:
+        return lax.cond(condition, lambda: closed.with_constants(constants)(), lambda: otherwise)
+
+    @branch.def_vmap
+    def _(size: int, batched: list, condition: Array, constants: list, otherwise: PyTree) -> tuple:
+        axes = jax.tree.map(lambda on: 0 if on else None, batched)
+        spread = jax.vmap(lambda *parts: parts, (axes[0], axes[2]), axis_size=size)
+
+        def serve(carry: tuple) -> tuple:
+            waiting, values = carry
+            lane = jnp.argmax(waiting)
+            own = [c[lane] if on else c for c, on in zip(constants, batched[1], strict=True)]
+            new = closed.with_constants(own)()
+            values = jax.tree.map(lambda old, new: old.at[lane].set(new), values, new)
+            return waiting.at[lane].set(False), values
+
+        def all_at_once(waiting: Array, values: PyTree) -> PyTree:
+            run = jax.vmap(lambda own: closed.with_constants(own)(), (axes[1],), axis_size=size)
+            return lax.cond(
+                waiting.any(), lambda: select(waiting, run(constants), values), lambda: values
+            )
+
+        start = spread(condition, otherwise)
+        if size > _MOST_LANES:  # a batch this wide is an accelerator's
+            values = all_at_once(*start)
+        else:
+            values = lax.while_loop(lambda carry: carry[0].any(), serve, start)[1]
+        return values, jax.tree.map(lambda _: True, values)
+
+    return branch(condition, closed.constants, otherwise)

@@ -1,0 +1,87 @@
+"""Checks of arguments, whose errors name the argument and the remedy."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether values are unknown, so that only shapes and types can be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_count(name: str, value: Any, least: int = 0) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a Python integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+
+
+def check_number(
+    name: str, value: Any, low: float = 0, high: float = np.inf, ends: str = "[)"
+) -> None:
+    """Check for one number in an interval; `ends` are its brackets."""
+    if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or np.ndim(value) != 0:
+        raise TypeError(f"{name} must be a single number, not {value!r}")
+    if is_traced(value):
+        return
+    number = float(value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {number:g}")
+
+
+def check_function(name: str, value: Any, signature: str, optional: bool = True) -> None:
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"{name} must be a function {signature}, not {type(value).__name__}")
+
+
+def as_parameters(name: str, tree: PyTree) -> PyTree:
+    """Check that a pytree holds real numbers, and make its Python integers traceable."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        where = name + jax.tree_util.keystr(path)
+        if isinstance(leaf, int):
+            return float(leaf)
+        if not isinstance(leaf, float | complex) and not hasattr(leaf, "dtype"):
+            raise TypeError(
+                f"{where} must be a number or an array, not {type(leaf).__name__}; "
+                "pass anything else through args"
+            )
+        dtype = jnp.result_type(leaf)
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            raise TypeError(f"{where} is complex; pass its real and imaginary parts as two leaves")
+        if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4:
+            raise TypeError(f"{where} is {dtype}, too coarse to solve in; use float32 or float64")
+        return leaf
+
+    tree = jax.tree_util.tree_map_with_path(convert, tree)
+    if not sum(np.size(leaf) for leaf in jax.tree.leaves(tree)):
+        raise ValueError(f"{name} holds no parameters")
+    return tree
+
+
+def float_width(*trees: PyTree) -> np.dtype:
+    """The float type of the first of `trees` that has one; Python's own numbers have none."""
+    for tree in trees:
+        dtypes = [
+            jnp.finfo(jnp.result_type(leaf)).dtype
+            for leaf in jax.tree.leaves(tree)
+            if hasattr(leaf, "dtype")
+            and jnp.issubdtype(leaf.dtype, jnp.inexact)
+            and not getattr(leaf, "weak_type", False)
+        ]
+        if dtypes:
+            return max(np.dtype("float32"), *dtypes, key=lambda dtype: dtype.itemsize)
+    return jnp.result_type(float)

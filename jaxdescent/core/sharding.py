@@ -1,0 +1,52 @@
+"""Spreading the leading axis of data over the devices of a mesh, and bringing results back."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jaxdescent.core.tracing import compiled
+
+AXIS = "members"
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    """The user's mesh, as one axis named `AXIS` over all its devices."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('d',)), "
+            f"not {type(mesh).__name__}"
+        )
+    return Mesh(mesh.devices.reshape(-1), (AXIS,))
+
+
+def round_up(count: int, mesh: Mesh | None) -> int:
+    """The least length from `count` up that the mesh divides evenly."""
+    devices = 1 if mesh is None else mesh.size
+    return -(-count // devices) * devices
+
+
+def spread(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Host arrays, split along their first axis. Every process passes the same values."""
+    if mesh is None:
+        return tree
+    sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
+    )
+
+
+def collect(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Arrays on the mesh, as whole NumPy arrays in every process."""
+    if mesh is not None and mesh.is_multi_process:
+        tree = _replicated(tree, NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(np.asarray, tree)
+
+
+@compiled
+def _replicated(tree: PyTree, sharding: NamedSharding) -> PyTree:
+    return jax.lax.with_sharding_constraint(tree, sharding)

@@ -1,0 +1,77 @@
+"""Pytrees as flat vectors, and choices between pytrees."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf of a pytree lies in a flat vector."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree, batch_axes: int = 0) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(jnp.shape(leaf)[batch_axes:] for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def flatten(self, tree: PyTree, dtype: Any = None) -> Float[Array, "*batch size"]:
+        parts = []
+        for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
+            leaf = jnp.asarray(leaf, dtype)
+            parts.append(leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)))
+        return jnp.concatenate(parts, axis=-1)
+
+    def unflatten(self, vector: Float[Array, "*batch size"]) -> PyTree:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(vector[..., start:stop].reshape((*vector.shape[:-1], *shape)))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def select(condition: Bool[Array, "*batch"], chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`where` over two pytrees; the condition's axes are their leading ones."""
+
+    def where(a: Array, b: Array) -> Array:
+        spare = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        a, b, mask = jnp.broadcast_arrays(a, b, jnp.asarray(condition)[(..., *[None] * spare)])
+        return jnp.where(mask, a, b)
+
+    return jax.tree.map(where, chosen, otherwise)
+
+
+def zeros_like_shapes(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    finite = jnp.array(True)
+    for leaf in jax.tree.leaves(tree):
+        finite &= jnp.isfinite(leaf).all()
+    return finite
+
+
+def silenced(usable: Bool[Array, ""], tangents: PyTree) -> PyTree:
+    """Zero tangents for a failed member.
+
+    Applied on the way in and on the way out, this keeps the member's NaNs from its batch, in
+    forward and in reverse mode alike.
+    """
+
+    def silence(tangent: Array) -> Array:
+        floating = jnp.issubdtype(tangent.dtype, jnp.inexact)
+        return select(usable, tangent, jnp.zeros_like(tangent)) if floating else tangent
+
+    return jax.tree.map(silence, tangents)

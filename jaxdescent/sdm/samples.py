@@ -1,0 +1,214 @@
+"""Training samples: kept on the host, and sent through compiled code a chunk at a time."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
+
+from jaxdescent.core import checks
+from jaxdescent.core.functions import Flat, ResidualProblem
+from jaxdescent.core.linalg import Vector
+from jaxdescent.core.members import AUTO, count_members, split_members
+from jaxdescent.core.posing import Function, Posing
+from jaxdescent.core.sharding import collect, flat_mesh, round_up, spread
+from jaxdescent.core.tracing import compiled
+from jaxdescent.core.trees import Layout
+from jaxdescent.sdm.cascade import flat_difference
+from jaxdescent.sdm.partitions import Features, Partition
+from jaxdescent.sdm.regression import Moments, accumulate
+
+_CHUNK_ELEMENTS = 1 << 22
+
+
+class Sample(NamedTuple):
+    x: Flat
+    solution: Flat
+    args: PyTree  # its own part
+    region: Array
+
+
+class Task(eqx.Module):
+    """What all samples share."""
+
+    residual: Function
+    retract: Function | None
+    difference: Function | None
+    shared: PyTree
+    layout: Layout = eqx.field(static=True)
+
+    def problem(self, sample: Sample) -> ResidualProblem:
+        x, tangent = self.layout.unflatten(sample.x), None
+        if self.difference is not None:
+            tangent = jax.eval_shape(self.difference, x, x)
+        args = eqx.combine(sample.args, self.shared)
+        return Posing(x, args, None, self.retract, tangent).residual_problem(self.residual)
+
+    def features(self, sample: Sample) -> Features:
+        return self.problem(sample).features(sample.x)
+
+    def update(self, sample: Sample) -> Vector:
+        points = map(self.layout.unflatten, (sample.solution, sample.x))
+        return flat_difference(self.difference, *points).astype(sample.x.dtype)
+
+    def region(self, sample: Sample, partition: Partition) -> Array:
+        x = self.layout.unflatten(sample.x)
+        return partition._region(x, self.update(sample), self.features(sample))
+
+    def error(self, sample: Sample) -> Float[Array, ""]:
+        """The squared distance to the solution, over the entries that are known."""
+        update = self.update(sample)
+        return jnp.sum(jnp.where(jnp.isnan(update), 0, update) ** 2)
+
+
+def _regression_row(task: Task, sample: Sample) -> tuple[Features, Vector]:
+    return task.features(sample), task.update(sample)
+
+
+def _joint_row(task: Task, sample: Sample) -> tuple[Features, Vector]:
+    features, update = _regression_row(task, sample)
+    return jnp.concatenate([jnp.nan_to_num(update), features]), update[:1]
+
+
+@compiled
+def _each(function: Callable, task: Task, chunk: Sample, *shared: PyTree) -> PyTree:
+    return jax.vmap(lambda sample: function(task, sample, *shared))(chunk)
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    """Estimates, each with the index of the problem that it belongs to."""
+
+    task: Task
+    x: np.ndarray
+    problem: np.ndarray
+    region: np.ndarray
+    solutions: np.ndarray
+    args: PyTree
+    mesh: Mesh | None
+    chunk_size: int = 1
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, rows: np.ndarray) -> Sample:
+        problems = self.problem[rows]
+        args = jax.tree.map(lambda leaf: leaf[problems], self.args)
+        return Sample(self.x[rows], self.solutions[problems], args, self.region[rows])
+
+    def sizes(self) -> tuple[int, int]:
+        """The lengths of an update and of the features."""
+        one = jax.tree.map(lambda leaf: leaf[0], self.take(np.zeros(1, int)))
+        update, features = jax.eval_shape(lambda: (self.task.update(one), self.task.features(one)))
+        return update.size, features.size
+
+    def chunks(
+        self, function: Callable, *shared: PyTree, rows: np.ndarray | None = None
+    ) -> Iterator[tuple[PyTree, np.ndarray]]:
+        """function(task, sample, *shared) by chunks, each with a mask of its rows that are real."""
+        rows = np.arange(len(self)) if rows is None else rows
+        for start in range(0, len(rows), self.chunk_size):
+            places = np.arange(start, start + self.chunk_size)
+            chunk = spread(self.take(rows[np.minimum(places, len(rows) - 1)]), self.mesh)
+            # Waiting keeps the queue of chunks, and so the memory, from growing.
+            yield (
+                jax.block_until_ready(_each(function, self.task, chunk, *shared)),
+                places < len(rows),
+            )
+
+    def map(self, function: Callable, *shared: PyTree) -> PyTree:
+        parts = [collect(part, self.mesh) for part, _ in self.chunks(function, *shared)]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(self)], *parts)
+
+    def moments(self, rows: np.ndarray | None = None, row: Callable = _regression_row) -> Moments:
+        moments = None
+        for (features, targets), real in self.chunks(row, rows=rows):
+            if moments is None:
+                zeros = Moments.zeros(features.shape[1], targets.shape[1], features.dtype)
+                moments = jax.tree.map(np.asarray, zeros)
+            moments = accumulate(moments, features, targets, spread(real, self.mesh))
+        return collect(moments, self.mesh)
+
+    def fit_partition(self, partition: Partition) -> Partition:
+        return partition._fitted(self.sizes()[0], lambda: self.moments(row=_joint_row))
+
+    def in_every_region(self, count: int) -> "Samples":
+        x, problem = (np.repeat(array, count, axis=0) for array in (self.x, self.problem))
+        region = np.tile(np.arange(count, dtype=np.int32), len(self))
+        return dataclasses.replace(self, x=x, problem=problem, region=region)
+
+
+def read_sets(
+    functions: tuple[Function, Function | None, Function | None],
+    training: tuple[PyTree, PyTree, PyTree],
+    validation: tuple[PyTree, PyTree, PyTree] | None,
+    in_axes: PyTree,
+    mesh: Mesh | None,
+    chunk_size: int | None,
+) -> list[Samples]:
+    """The training samples, then any validation samples; `functions` are as in `Task`."""
+    residual, retract, difference = functions
+    checks.check_function("residual", residual, "(x, args)", optional=False)
+    if (retract is None) != (difference is None):
+        raise ValueError("retract and difference must be given together")
+    if chunk_size is not None:
+        checks.check_count("chunk_size", chunk_size, 1)
+    if validation is not None and (not isinstance(validation, tuple) or len(validation) != 3):
+        raise TypeError("validation must be a tuple (starts, solutions, args)")
+    given = [training] if validation is None else [training, validation]
+    if checks.is_traced(given):
+        raise TypeError("training compiles its own steps; call it outside jit, vmap and grad")
+    return [_gather(functions, *data, in_axes, flat_mesh(mesh), chunk_size) for data in given]
+
+
+def _gather(
+    functions: tuple[Function, Function | None, Function | None],
+    starts: PyTree,
+    solutions: PyTree,
+    args: PyTree,
+    in_axes: PyTree,
+    mesh: Mesh | None,
+    chunk_size: int | None,
+) -> Samples:
+    starts, solutions = (
+        checks.as_parameters("starts", starts),
+        checks.as_parameters("solutions", solutions),
+    )
+    count, layout = count_members("solutions", solutions), Layout.of(solutions, 1)
+    if count_members("starts", starts) != count or layout not in (
+        Layout.of(starts, 1),
+        Layout.of(starts, 2),
+    ):
+        raise ValueError(
+            f"starts must be shaped like solutions, {Layout.of(solutions).shapes}, or have a second "
+            f"axis of several starts for each; it has {Layout.of(starts).shapes}. "
+            "Broadcast a start or a solution that all samples share"
+        )
+    dtype = checks.float_width(starts, solutions, args)
+    x = np.asarray(layout.flatten(starts, dtype)).reshape(-1, layout.size)
+    targets = np.asarray(layout.flatten(solutions, dtype))
+    if np.isinf(targets).any():
+        raise ValueError("solutions holds an infinity; mark an unknown entry with NaN")
+
+    own, shared = split_members(args, count, in_axes)
+    lengths = {
+        leaf.shape[0] for leaf in jax.tree.leaves(shared) if np.ndim(leaf) and eqx.is_array(leaf)
+    }
+    varied = bool((np.nan_to_num(targets) != np.nan_to_num(targets[:1])).any())
+    if in_axes is AUTO and lengths and varied and not jax.tree.leaves(own):
+        raise ValueError(
+            f"args has no array with a first axis of {count}, one for each solution (it has "
+            f"{sorted(lengths)}); pass in_axes=None if all samples do share args"
+        )
+    problem = np.repeat(np.arange(count), len(x) // count)
+    task, own = Task(*functions, shared, layout), jax.tree.map(np.asarray, own)
+    samples = Samples(task, x, problem, np.zeros(len(x), np.int32), targets, own, mesh)
+    if chunk_size is None:
+        each = samples.sizes()[1] + sum(leaf[0].size for leaf in jax.tree.leaves(own))
+        chunk_size = int(np.clip(_CHUNK_ELEMENTS // each, 64, 4096))
+    return dataclasses.replace(samples, chunk_size=round_up(min(chunk_size, len(x)), mesh))
