@@ -1,0 +1,92 @@
+"""What a landmark model is made of, and the presets."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from jaxdescent.core import checks
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The design of a model. `dataclasses.replace(PRESETS["fast"], starts=20)` varies a preset.
+
+    Lengths are fractions of the object's size: the diameter of its mean shape, or the side of its
+    usual box if that is larger.
+
+    Attributes:
+        patch_sizes: The side of the patches at each stage, and so the number of stages.
+        patches: At how many of the points, spread evenly, patches are described: one number, or
+            one for each stage. Every point is moved, whether or not it has a patch.
+        features: `"sift"`, `"hog"`, or a JAX function from one grey patch to an array of features.
+        cells: Histogram cells along a patch's side.
+        bins: Orientations in a histogram.
+        samples: Gradients along a cell's side. A patch has `cells * samples + 1` pixels a side.
+        starts: Monte Carlo starts for each photo, and for its mirror image. By default 6, or as
+            many as make 4,000 in all.
+        ridge: The penalty on the descent maps, in units of the features' mean variance.
+        pca: Regress on the principal components that hold this share of the features' energy.
+        motion: For tracking, the standard deviations from one frame to the next of scale, of
+            shift, and of roll in radians. The first two are those of Xiong and De la Torre (2013,
+            section 4.3), whose 10 pixels are taken at an object size of 112.
+    """
+
+    patch_sizes: Sequence[float] = (0.39, 0.32, 0.25, 0.2, 0.15, 0.125, 0.1)
+    patches: int | Sequence[int] = 68
+    features: str | Callable[[Any], Any] = "sift"
+    cells: int = 3
+    bins: int = 8
+    samples: int = 4
+    starts: int | None = None
+    ridge: float = 2.0
+    pca: float | None = None
+    motion: tuple[float, float, float] = (0.05, 0.09, 0.1)
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.patch_sizes) != 1 or not len(self.patch_sizes):
+            raise ValueError(f"patch_sizes must list one size a stage, not {self.patch_sizes!r}")
+        for size in self.patch_sizes:
+            checks.check_number("each of patch_sizes (a fraction of the object)", size, 0, 1, "(]")
+        if np.shape(self.patches) not in ((), (self.stages,)):
+            raise ValueError(
+                f"patches must be one number, or one for each of the {self.stages} patch_sizes, "
+                f"not {self.patches!r}"
+            )
+        for count in np.ravel(self.patches).tolist():
+            checks.check_count("patches", count, 1)
+        if not callable(self.features):
+            checks.check_choice("features, unless a function,", self.features, ("sift", "hog"))
+        checks.check_count("cells", self.cells, 2 if self.features == "hog" else 1)
+        checks.check_count("bins", self.bins, 4)
+        checks.check_count("samples", self.samples, 1)
+        if self.starts is not None:
+            checks.check_count("starts", self.starts, 1)
+        checks.check_number("ridge", self.ridge)
+        if self.pca is not None:
+            checks.check_number("pca", self.pca, 0, 1, "(]")
+        if np.shape(self.motion) != (3,):
+            raise ValueError(f"motion must be (scale, shift, roll), not {self.motion!r}")
+        for deviation in self.motion:
+            checks.check_number("each of motion", deviation)
+
+    @property
+    def stages(self) -> int:
+        return len(self.patch_sizes)
+
+
+PRESETS: Mapping[str, Settings] = MappingProxyType(
+    {
+        "default": Settings(),
+        "fast": Settings(patch_sizes=(0.375, 0.27, 0.19, 0.13), patches=32),
+    }
+)
+
+
+def as_settings(preset: str | Settings) -> Settings:
+    if isinstance(preset, Settings):
+        return preset
+    checks.check_choice("preset, unless a jd.landmarks.Settings,", preset, PRESETS)
+    return PRESETS[preset]
