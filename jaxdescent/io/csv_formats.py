@@ -14,6 +14,7 @@ from jaxdescent.io.samples import (
     check_counts,
     mask_placeholders,
     natural_order,
+    point_name,
 )
 from jaxdescent.io.tables import Row, Table, parse_table
 
@@ -149,10 +150,11 @@ def _row_per_point(table: Table, header: Row, placeholders: Sequence[float]) -> 
     places: dict[str, str] = {}
     rows = zip(table.rows, table.image_names([*axes, label]), table.numbers(axes), strict=True)
     for row, image, point in rows:
-        shape, name = shapes.setdefault(image, {}), row.cells[label].casefold()
-        if not name or name in shape:
-            problem = f"has the point {name!r} twice" if name else "has a point without a name"
-            raise ValueError(f"{row.where}: {image} {problem}")
+        shape, name = shapes.setdefault(image, {}), point_name(row.cells[label], row.where)
+        if name in shape:
+            raise ValueError(f"{row.where}: {image} has the point {name!r} twice")
+        if np.isnan(point).sum() == 1:
+            raise ValueError(f"{row.where}: the point has only one coordinate")
         shape[name] = point
         places.setdefault(image, row.where)
     names = natural_order({name for shape in shapes.values() for name in shape})

@@ -29,10 +29,24 @@ def write_annotations(
         boxes: (x0, y0, x1, y1) for each shape.
         confidence: a number for each shape.
     """
-    path, shapes = Path(path), np.asarray(shapes, dtype=np.float64)
+    path = Path(path)
     if path.suffix.lower() != ".csv":
         raise ValueError(f"{path}: write_annotations writes .csv files; write_points writes .pts")
-    images = getattr(images, "paths", images)
+    text = annotation_text(path.parent, images, shapes, boxes, confidence)
+    # Excel needs the byte-order mark to read UTF-8; other programs are better off without it.
+    with replacing(path) as temporary:
+        temporary.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", "surrogateescape")
+
+
+def annotation_text(
+    folder: Path,
+    images: Sequence[PathLike],
+    shapes: Float[ArrayLike, "samples points 2"],
+    boxes: Float[ArrayLike, "samples 4"] | None,
+    confidence: Float[ArrayLike, " samples"] | None,
+) -> str:
+    """What `write_annotations` writes to a file in `folder`."""
+    images, shapes = getattr(images, "paths", images), np.asarray(shapes, dtype=np.float64)
     if shapes.ndim != 3 or shapes.shape[::2] != (len(images), 2):
         raise ValueError(
             f"shapes must have shape ({len(images)}, points, 2) to match images, not {shapes.shape}"
@@ -48,17 +62,9 @@ def write_annotations(
                 raise ValueError(f"{name} must have shape {shape}, not {np.shape(values)}")
             header += labels
             columns.append(np.asarray(values).reshape(len(images), len(labels)))
-
-    names = [_name_cell(image, path.parent) for image in images]
-    # Excel needs the byte-order mark to read UTF-8; other programs are better off without it.
-    encoding = "utf-8" if all(name.isascii() for name in names) else "utf-8-sig"
-    with (
-        replacing(path) as temporary,
-        temporary.open("w", encoding=encoding, errors="surrogateescape") as file,
-    ):
-        file.write(",".join(header) + "\n")
-        for name, row in zip(names, np.concatenate(columns, axis=1), strict=True):
-            file.write(f"{name},{number_cells(row)}\n")
+    rows = zip(images, np.concatenate(columns, axis=1), strict=True)
+    lines = [f"{_name_cell(image, folder)},{number_cells(row)}" for image, row in rows]
+    return "\n".join([",".join(header), *lines, ""])
 
 
 def point_columns(count: int) -> list[str]:

@@ -68,6 +68,11 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
+def is_undecoded(text: str) -> bool:
+    """Whether `text` holds bytes that `read_text` could not decode."""
+    return re.search("[\udc80-\udcff]", text) is not None
+
+
 def _marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):

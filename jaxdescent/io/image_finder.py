@@ -5,12 +5,13 @@ import re
 import unicodedata
 from pathlib import Path
 
+from jaxdescent.io.files import is_undecoded
 from jaxdescent.io.images import IMAGE_SUFFIXES
 
 
 def fold(name: str) -> str:
     """`name` as Windows and macOS compare it, since annotations come from there too."""
-    return unicodedata.normalize("NFC", name).casefold()
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def image_stem(name: str) -> str:
@@ -30,7 +31,7 @@ class ImageFinder:
     def find(self, name: str, where: str) -> Path:
         """The file called `name`. If there is none, the path at which it was expected."""
         name = name.strip().replace("\\", "/")
-        if re.search("[\udc80-\udcff]", name):
+        if is_undecoded(name):
             return self._find_undecoded(name, where)
         # A path from the labeller's own machine is of no use here, but its last part is.
         is_absolute = name.startswith("/") or re.match(r"[A-Za-z]:/", name)

@@ -7,8 +7,9 @@ from xml.parsers import expat
 
 import numpy as np
 
+from jaxdescent.io.files import is_undecoded
 from jaxdescent.io.numerals import parse_number
-from jaxdescent.io.samples import Sample, check_box, check_counts, natural_order
+from jaxdescent.io.samples import Sample, check_box, check_counts, natural_order, point_name
 
 
 @dataclass
@@ -64,8 +65,7 @@ def _repair_name(name: str) -> str:
 def _parts(box: _Element) -> dict[str, tuple[float, float]]:
     parts = {}
     for part in box.children:
-        name = part.text("name").casefold()
-        name = name.lstrip("0") or "0" if name.isdecimal() else name
+        name = point_name(part.text("name"), part.where)
         if name in parts:
             raise ValueError(f"{part.where}: the box has two parts named {part.text('name')!r}")
         parts[name] = (part.number("x"), part.number("y"))
@@ -108,7 +108,6 @@ def _images(text: str, path: Path) -> list[_Element]:
     except expat.ExpatError as error:
         line = content.split("\n")[error.lineno - 1]
         cause = expat.ErrorString(error.code)
-        if any("\udc80" <= character <= "\udcff" for character in line):
-            cause = "not UTF-8; name the file's encoding"
+        cause = "not UTF-8; set the option encoding" if is_undecoded(line) else cause
         raise ValueError(f"{path}, line {error.lineno + skipped}: broken XML ({cause})") from None
     return images

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxdescent.io.files import is_undecoded
 from jaxdescent.io.numerals import MAX_COORDINATE, parse_number
 from jaxdescent.io.samples import Sample, as_points, check_box
 
@@ -26,8 +27,10 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     try:
         document = json.loads(text, object_pairs_hook=lower_keys)
     except json.JSONDecodeError as error:
+        line = text.split("\n")[error.lineno - 1]
+        cause = "not UTF-8; set the option encoding" if is_undecoded(line) else error.msg
         raise ValueError(
-            f"{path}, line {error.lineno}, column {error.colno}: broken JSON ({error.msg})"
+            f"{path}, line {error.lineno}, column {error.colno}: broken JSON ({cause})"
         ) from None
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: broken JSON ({error})") from None

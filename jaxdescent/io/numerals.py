@@ -2,12 +2,13 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MAX_COORDINATE = 1e6
 
 _NO_VALUE = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", "-", "–", "—"}
-_TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_USUAL = re.compile(r"-?\d{1,6}(?:\.\d+)?")
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2})([., '])(\d{3})(?:(?!\2)[.,](\d*))?")
 # With three digits in front, the mark must be a decimal one: no photo is 100,000 pixels wide.
@@ -15,7 +16,9 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d?([.,])\d{3}")
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip().removeprefix("'")
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")
+    return cell.strip().removeprefix("'")
 
 
 def is_number(cell: str) -> bool:
@@ -28,18 +31,23 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or _tidy(cell).lower() in _NO_VALUE
 
 
-def decimal_mark(cells: Iterable[str], default: str | None) -> str | None:
-    """The mark of the first cell that leaves no doubt, which settles cells like `1,234`."""
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark on which all cells that leave no doubt agree. It settles cells like `1,234`."""
+    unseen = {".", ","}
     for cell in cells:
-        if "." in cell or "," in cell:
-            cell = _tidy(cell)
-            if is_number(cell) and not _AMBIGUOUS.fullmatch(cell):
-                return "." if cell.rfind(".") > cell.rfind(",") else ","
-    return default
+        if (
+            not unseen.isdisjoint(cell)
+            and is_number(cell)
+            and not _AMBIGUOUS.fullmatch(_tidy(cell))
+        ):
+            unseen.discard("." if cell.rfind(".") > cell.rfind(",") else ",")
+    return ({".", ","} - unseen).pop() if len(unseen) == 1 else None
 
 
 def parse_number(cell: str, mark: str | None, where: str) -> float:
     """The coordinate in `cell`, or NaN for none. `mark` is the file's decimal mark, if known."""
+    if mark == "." and _USUAL.fullmatch(cell):
+        return float(cell)
     text = _tidy(cell)
     if text.lower() in _NO_VALUE:
         return math.nan

@@ -30,7 +30,7 @@ def parse_pts(
     check_counts(1, len(body), str(path))
 
     rows = [(where, _cells(line)) for where, line in body]
-    mark = decimal_mark((cell for _, cells in rows for cell in cells), None)
+    mark = decimal_mark(cell for _, cells in rows for cell in cells)
     values = []
     for where, cells in rows:
         if len(cells) != 2:

@@ -1,11 +1,14 @@
 """What every annotation reader returns, and the checks that they share."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxdescent.io.files import is_undecoded
 
 MAX_POINTS = 10_000
 MAX_TOTAL_POINTS = 50_000_000
@@ -57,10 +60,22 @@ def check_box(box: Sequence[float], where: str) -> Sequence[float] | None:
     """`box` if it has an area, and None if it is blank."""
     if np.isnan(box).all():
         return None
+    if np.isnan(box).any():
+        raise ValueError(f"{where}: the box lacks one of its four values")
     if not (box[0] < box[2] and box[1] < box[3]):
         corners = ", ".join(f"{value:g}" for value in box)
         raise ValueError(f"{where}: the box ({corners}) needs x0 < x1 and y0 < y1")
     return box
+
+
+def point_name(text: str, where: str) -> str:
+    """One spelling for `Left eye` and `left_eye`, or `7` and `07`, lest they become two points."""
+    if is_undecoded(text):
+        raise ValueError(f"{where}: the point's name is not UTF-8; set the option encoding")
+    name = re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", text).casefold()).strip("_")
+    if not name:
+        raise ValueError(f"{where}: the point has no name")
+    return re.sub(r"(?<!\d)0+(?=\d)", "", name)
 
 
 def natural_order(names: Iterable[str]) -> list[str]:

@@ -12,6 +12,8 @@ from jaxdescent.io.numerals import decimal_mark, is_number, is_value, parse_numb
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _MAX_TITLE_ROWS = 30
+_UNITS = re.compile(r"|[(\[]?(px|pixels?|-)[)\]]?", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _IMAGE_COLUMNS = (
     *("image", "image_name", "image_path", "image_file", "file", "file_name", "filename"),
     *("file_path", "filepath", "path", "img", "photo", "name", "image_id"),
@@ -35,7 +37,7 @@ class Table:
     def numbers(self, columns: Sequence[int]) -> Iterator[list[float]]:
         """The values of `columns`, row by row."""
         cells = (row.cells[column] for row in self.rows for column in columns)
-        mark = decimal_mark(cells, None)
+        mark = decimal_mark(cells)
         # Only in the countries that separate cells by semicolons can 1.234 be over a thousand.
         trust_points = self.delimiter != ";"
         names = self.header.cells if self.header else []
@@ -131,6 +133,10 @@ def _rows(text: str, path: Path, delimiter: str) -> Iterator[Row]:
 
 def _rectangular(header: Row | None, rows: list[Row], delimiter: str) -> Table:
     first = header or rows[0]
+    if rows and all(map(_UNITS.fullmatch, rows[0].cells)):
+        rows = rows[1:]
+    while rows and _SUMMARY.fullmatch(rows[-1].cells[0]):
+        rows = rows[:-1]
     if not rows:
         raise ValueError(f"{first.where}: no rows follow the header")
     # Spreadsheets pad rows with empty cells, which in a named column are unlabelled points.
@@ -140,6 +146,6 @@ def _rectangular(header: Row | None, rows: list[Row], delimiter: str) -> Table:
     )
     for row in rows:
         if len(row.cells) < width or any(row.cells[width:]):
-            raise ValueError(f"{row.where}: {len(row.cells)} cells, where the table has {width}")
+            raise ValueError(f"{row.where}: expected {width} cells, found {len(row.cells)}")
     header = header and Row(header.where, header.cells[:width])
     return Table(header, [Row(row.where, row.cells[:width]) for row in rows], delimiter)

@@ -49,7 +49,7 @@ def error(
         )
     if boxes is not None and not (isinstance(normalize, str) and normalize == "box"):
         raise ValueError('boxes are used only with normalize="box"')
-    labelled = np.isfinite(truth).all(axis=-1)
+    labelled = np.asarray(np.isfinite(truth).all(axis=-1))
     length = _length(np.where(labelled[..., None], truth, np.nan), normalize, boxes)
     with np.errstate(invalid="ignore", divide="ignore"):
         distances = np.linalg.norm(predicted - truth, axis=-1)
