@@ -19,6 +19,9 @@ from jaxdescent.core.methods.optax import Optax
 from jaxdescent.core.solution import Solution
 from jaxdescent.core.status import Status
 from jaxdescent.io.models import load, save
+from jaxdescent.study.batch import batch
+from jaxdescent.study.compare import compare
+from jaxdescent.study.comparison import Comparison
 
 __version__ = "0.1.0"
 

@@ -1,7 +1,9 @@
 """Spreading the leading axis of data over the devices of a mesh, and bringing results back."""
 
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -50,3 +52,19 @@ def collect(tree: PyTree, mesh: Mesh | None) -> PyTree:
 @compiled
 def _replicated(tree: PyTree, sharding: NamedSharding) -> PyTree:
     return jax.lax.with_sharding_constraint(tree, sharding)
+
+
+def map_members(function: Callable, members: PyTree, shared: PyTree, mesh: Mesh | None) -> PyTree:
+    """`function(member, shared)` under `vmap`, each device running its own part on its own."""
+    if mesh is None:
+        return jax.vmap(lambda member: function(member, shared))(members)
+    arrays, static = eqx.partition(shared, eqx.is_array)
+
+    def local(members: PyTree, arrays: PyTree) -> PyTree:
+        return map_members(function, members, eqx.combine(arrays, static), None)
+
+    split, whole = PartitionSpec(AXIS), PartitionSpec()
+    on_mesh = jax.shard_map(
+        local, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )
+    return on_mesh(members, arrays)

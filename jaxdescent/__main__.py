@@ -1,0 +1,5 @@
+import sys
+
+from jaxdescent.cli.main import main
+
+sys.exit(main())
