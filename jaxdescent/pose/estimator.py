@@ -1,0 +1,130 @@
+"""A learned pose estimator for one object."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdescent.core import loop
+from jaxdescent.core.batching import in_chunks
+from jaxdescent.core.checks import float_width
+from jaxdescent.core.linalg import Vector
+from jaxdescent.core.methods.chain import joined
+from jaxdescent.core.problem import Curvature, Model, Problem, Scalar
+from jaxdescent.core.saving import saveable
+from jaxdescent.core.solution import Solution
+from jaxdescent.core.tracing import compiled
+from jaxdescent.pose import features
+from jaxdescent.pose.camera import Camera, read_camera, read_pixels
+from jaxdescent.pose.features import Shape, Sums
+from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
+from jaxdescent.pose.result import Pose, as_pose
+from jaxdescent.pose.rotations import rotate
+from jaxdescent.pose.solver import refine
+from jaxdescent.sdm.cascade import Cascade
+
+# A success has an RMS of at most this many times the noise of one coordinate. At the right pose
+# it is under 1.42 times, on average.
+_PLAUSIBLE = 3
+
+
+@saveable("pose.Estimator")
+class Estimator(eqx.Module):
+    """Pose by learned descent, for one object and any camera. `jd.pose.learn` makes one.
+
+    Attributes:
+        points: The object.
+        cascade: The learned maps.
+        noise: The noise that it was trained for, in focal lengths.
+        polish: Whether Levenberg-Marquardt finishes each pose.
+    """
+
+    points: Float[Array, "n 3"]
+    cascade: Cascade
+    noise: float
+    _basis: Float[Array, "k n"]
+    _start: Placement
+    polish: bool = eqx.field(static=True)
+
+    def __call__(
+        self,
+        pixels: Float[ArrayLike, "n 2"],
+        camera_matrix: Float[ArrayLike, "3 3"],
+        *,
+        distortion: Float[ArrayLike, " coefficients"] | None = None,
+        polish: bool | None = None,
+    ) -> Pose:
+        """The pose that shows the object at `pixels`, which are NaN for unseen points.
+
+        The arguments are those of `jd.pose.solve`; `polish` overrides the estimator's own. A pose
+        whose RMS is over three times the noise that was trained for is `OFF_TARGET`.
+        """
+        pixels = read_pixels(pixels, len(self.points))
+        camera = read_camera(camera_matrix, distortion)
+        return _estimate(self, pixels, camera, self.polish if polish is None else bool(polish))
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimator(points={len(self.points)}, stages={self.cascade.stages}, "
+            f"regions={self.cascade.regions}, noise={self.noise}, polish={self.polish})"
+        )
+
+
+class _Summary(Problem):
+    """The problem that the cascade was trained on."""
+
+    sums: Sums
+
+    def features(self, x: Placement) -> Float[Array, " m"]:
+        return features.features(x, self.sums)
+
+    def cost(self, x: Placement) -> Scalar:
+        return jnp.sum(self.features(x) ** 2) / 2
+
+    def retract(self, x: Placement, step: Vector) -> Placement:
+        return features.retract(x, step)
+
+    def magnitude(self, x: Placement) -> Vector:
+        return jnp.ones(6, x.dtype)
+
+    def linearize(self, x: Placement, curvature: Curvature, matrix_free: bool) -> Model:
+        raise TypeError("only a cascade descends on the summary of a view")
+
+
+def standard_shape(
+    points: Float[Array, "n 3"], basis: Float[Array, "k n"]
+) -> tuple[Shape, Float[Array, "3"], Scalar]:
+    """The object in standard form, and the centre and radius that it had."""
+    centre = points.mean(axis=0)
+    arms = points.T - centre[:, None]
+    radius = jnp.sqrt(jnp.sum(arms**2) / len(points))
+    return Shape(jnp.vstack([arms / radius, jnp.ones_like(arms[:1])]), basis), centre, radius
+
+
+@compiled
+def _estimate(estimator: Estimator, pixels: Array, camera: Camera, polish: bool) -> Pose:
+    dtype = float_width(pixels, camera, estimator.points)
+    points, camera = estimator.points.astype(dtype), camera.astype(dtype)
+    problem, centre = reprojection(points, pixels.astype(dtype), camera, None)
+    if polish:
+        rough = _descend(*lax.stop_gradient((estimator, problem, centre)))
+        solution = joined(rough, refine(problem, rough.x))
+    else:
+        solution = _descend(estimator, problem, centre)
+    noise = jnp.asarray(estimator.noise, dtype) * camera.focal_length
+    return as_pose(problem, centre, solution, _PLAUSIBLE * noise)
+
+
+def _descend(estimator: Estimator, problem: Reprojection, centre: Float[Array, "3"]) -> Solution:
+    points, basis, start = (
+        part.astype(centre.dtype) for part in (estimator.points, estimator._basis, estimator._start)
+    )
+    shape, own_centre, radius = standard_shape(points, basis)
+    rays = problem.camera.to_rays(*problem.pixels)
+    view, sums = features.summarise(shape, rays, problem.seen)
+    solution = loop.solve(_Summary(sums), start, estimator.cascade)
+    x = view.to_camera(solution.x)
+    shift = radius * x[4:] + jnp.stack(rotate(x[:4], centre - own_centre))
+    return dataclasses.replace(solution, x=jnp.concatenate([x[:4], shift]))

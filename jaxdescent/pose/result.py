@@ -1,0 +1,103 @@
+"""A pose as users get it, and the checks that it must pass to be a success."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdescent.core.linalg import nonzero
+from jaxdescent.core.loop import with_status
+from jaxdescent.core.problem import Scalar
+from jaxdescent.core.solution import Result, Solution
+from jaxdescent.core.status import Status
+from jaxdescent.core.trees import all_finite
+from jaxdescent.pose.camera import Values
+from jaxdescent.pose.reprojection import Reprojection
+from jaxdescent.pose.rotations import as_matrix, rotate
+from jaxdescent.pose.starts import widest_triangle
+
+# Errors as shares of the pixels' RMS distance from their mean: the most that a pose may leave,
+# and the most at which a point counts as matched when a robust loss lets others go.
+_WORST_FIT, _MATCHED = 0.25, 0.1
+
+
+class Pose(Result):
+    """Where an object lies before a camera: camera point = rotation @ point + translation.
+
+    The camera looks along +z, with x to the right and y down, as in OpenCV.
+
+    Attributes:
+        rms: The root mean square distance in pixels from the seen points' projections to their
+            pixels, outliers included.
+        steps: The stages and trial points that led to this pose.
+        status: A value of `jd.Status`; `message` puts it in words. `DEGENERATE` is fewer than
+            four different points, or points on a line; `INFEASIBLE`, points behind the camera;
+            `OFF_TARGET`, a pose that does not explain the pixels.
+        success: Whether the status is `Status.CONVERGED`.
+    """
+
+    rotation: Float[Array, "3 3"]
+    translation: Float[Array, "3"]
+    rms: Float[Array, ""]
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    success: Bool[Array, ""]
+
+
+def as_pose(
+    problem: Reprojection,
+    centre: Float[Array, "3"],
+    solution: Solution,
+    largest_rms: Scalar | float = jnp.inf,
+) -> Pose:
+    # A pose that is NaN is swapped for a harmless one, so that a batch's gradient stays finite.
+    finite = all_finite(solution.x)
+    x = jnp.where(finite, solution.x, 0)
+    squares = problem.squares(x)
+    mean = _mean(squares, problem.seen)
+    rms = jnp.where(mean == 0, 0, jnp.sqrt(jnp.where(mean == 0, 1, mean)))
+    found = as_matrix(x[:4]), x[4:] - jnp.stack(rotate(x[:4], centre)), rms
+    solution = _checked(*lax.stop_gradient((problem, solution, squares, largest_rms)))
+    rotation, translation, rms = (jnp.where(finite, part, jnp.nan) for part in found)
+    return Pose(rotation, translation, rms, solution.steps, solution.status, solution.success)
+
+
+def _checked(
+    problem: Reprojection, solution: Solution, squares: Values, largest_rms: Scalar
+) -> Solution:
+    seen, count = problem.seen, problem.seen.sum()
+    spread = sum(_mean((row - _mean(row, seen)) ** 2, seen) for row in problem.pixels)
+    behind = seen & (problem.placed(solution.x)[2] <= 0)
+    if problem.loss is None:
+        matched, infeasible = seen, behind.any()
+    else:
+        matched, infeasible = seen & (squares <= _MATCHED**2 * spread), 2 * behind.sum() >= count
+    mean = _mean(squares, matched)
+    # Any three points can be fitted, so only those beyond three are evidence.
+    poor = (3 * (matched.sum() - 3) < count - 3) | (mean > _WORST_FIT**2 * spread)
+    poor |= mean > largest_rms**2
+
+    lost = poor | infeasible | ~jnp.isfinite(mean) | ~all_finite(solution.x)
+    blur = jnp.where(lost, 0, jnp.sqrt(mean / spread))
+    degenerate = _undetermined(problem.points, jnp.where(lost, seen, matched), blur)
+    degenerate |= spread <= (8 * jnp.finfo(squares.dtype).eps * jnp.abs(problem.pixels).max()) ** 2
+
+    solution = with_status(solution, solution.success & poor, Status.OFF_TARGET)
+    solution = with_status(solution, infeasible, Status.INFEASIBLE)
+    solution = with_status(solution, degenerate, Status.DEGENERATE)
+    data = problem.points, problem.pixels, problem.camera
+    return with_status(solution, ~all_finite(data), Status.NON_FINITE)
+
+
+def _undetermined(
+    points: Float[Array, "3 n"], among: Bool[Array, " n"], blur: Scalar
+) -> Bool[Array, ""]:
+    """Whether the points are only three, or lie on a line as far as the noise lets one tell."""
+    corners, height = widest_triangle(points, among)
+    gaps = jnp.sum((points[:, None] - points[:, corners, None]) ** 2, axis=0)
+    fourth = jnp.where(among, gaps.min(axis=0), 0).max() / gaps[0, corners[1]]
+    rounding = jnp.finfo(points.dtype).eps ** 0.5
+    return ~((height > rounding + blur / 2) & (fourth > rounding**2))
+
+
+def _mean(values: Values, among: Bool[Array, " n"]) -> Scalar:
+    return jnp.where(among, values, 0).sum() / nonzero(among.sum(dtype=values.dtype))

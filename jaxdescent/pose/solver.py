@@ -1,0 +1,94 @@
+"""Pose from matches alone."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxdescent.core import loop
+from jaxdescent.core.batching import in_chunks
+from jaxdescent.core.checks import float_width
+from jaxdescent.core.implicit import with_implicit_derivatives
+from jaxdescent.core.losses import Loss, check_loss
+from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxdescent.core.solution import Solution
+from jaxdescent.core.tracing import compiled
+from jaxdescent.pose.camera import Camera, read_camera, read_pixels, read_pose, read_rows
+from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
+from jaxdescent.pose.result import Pose, as_pose
+from jaxdescent.pose.rotations import as_quaternion, rotate
+from jaxdescent.pose.starts import starts
+
+
+def solve(
+    points: Float[ArrayLike, "n 3"],
+    pixels: Float[ArrayLike, "n 2"],
+    camera_matrix: Float[ArrayLike, "3 3"],
+    *,
+    distortion: Float[ArrayLike, " coefficients"] | None = None,
+    initial: Pose | tuple[ArrayLike, ArrayLike] | None = None,
+    loss: Loss | None = None,
+) -> Pose:
+    """The pose that minimises Σ ρ(‖project(R·point + t) − pixel‖²), over all rotations.
+
+    Triples of points give poses in closed form. Levenberg-Marquardt refines the most promising
+    on the rotation manifold, and the lowest cost wins. The call compiles itself, and works under
+    `jit`, `vmap` and `grad`.
+
+    Args:
+        points: The object, flat or not, in any unit. Four must be seen, and not on one line.
+        pixels: Where each point was seen, as (x, y); NaN if it was not.
+        camera_matrix: [[fx, skew, cx], [0, fy, cy], [0, 0, 1]].
+        distortion: OpenCV's (k1, k2, p1, p2[, k3[, k4, k5, k6[, s1, s2, s3, s4[, τx, τy]]]]).
+        initial: A `Pose` or `(rotation, translation)` to refine, in place of the search.
+        loss: A robust loss of each point's distance, with its scale in pixels.
+
+    >>> square = jnp.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
+    >>> camera = jnp.array([[800, 0, 320], [0, 800, 240], [0, 0, 1]])
+    >>> pixels = jd.pose.project(square, [0.5, 0.25, 3.0], [0.5, 1.0, 6.0], camera)
+    >>> jd.pose.solve(square, pixels, camera).translation.round(3).tolist()
+    [0.5, 1.0, 6.0]
+    """
+    points = read_rows("points", points, 3)
+    pixels, camera = read_pixels(pixels, len(points)), read_camera(camera_matrix, distortion)
+    check_loss(loss)
+    return _solve(points, pixels, camera, _read_initial(initial), loss)
+
+
+def _read_initial(initial: Any) -> tuple[Array, Array] | None:
+    if isinstance(initial, Pose):
+        initial = initial.rotation, initial.translation
+    if initial is not None and not (isinstance(initial, tuple | list) and len(initial) == 2):
+        raise TypeError("initial must be a Pose, or a pair (rotation, translation)")
+    return None if initial is None else read_pose("the initial ", *initial)
+
+
+@compiled
+def _solve(
+    points: Array,
+    pixels: Array,
+    camera: Camera,
+    initial: tuple[Array, Array] | None,
+    loss: Loss | None,
+) -> Pose:
+    dtype = float_width((points, pixels), camera)
+    points, pixels, camera = points.astype(dtype), pixels.astype(dtype), camera.astype(dtype)
+    problem, centre = reprojection(points, pixels, camera, loss)
+    if initial is not None:
+        rotation, translation = (part.astype(dtype) for part in initial)
+        quaternion = as_quaternion(rotation)
+        start = jnp.stack([*quaternion, *(jnp.stack(rotate(quaternion, centre)) + translation)])
+        return as_pose(problem, centre, refine(problem, start))
+
+    # Only the winner has derivatives, and they do not depend on how it was found.
+    fixed = lax.stop_gradient(problem)
+    rivals = jax.vmap(lambda x: refine(fixed, x))(in_chunks(lambda: starts(fixed)))
+    winner = jnp.where(jnp.isnan(rivals.cost), jnp.inf, rivals.cost).argmin()
+    solution = jax.tree.map(lambda leaf: leaf[winner], rivals)
+    return as_pose(problem, centre, with_implicit_derivatives(problem, solution))
+
+
+def refine(problem: Reprojection, start: Placement) -> Solution:
+    return loop.solve(problem, start, LevenbergMarquardt())

@@ -1,0 +1,77 @@
+"""Where to start refining: the best of many poses that each fit three of the points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdescent.pose.reprojection import Placement, Reprojection
+from jaxdescent.pose.rotations import compose, cross, dot, unit
+from jaxdescent.pose.three_points import three_point_poses
+
+# With half the matches wrong, 96 triples all hold a wrong one 3 times in a million.
+_TRIPLES, _ROBUST_TRIPLES = 8, 96
+# Rotations closer than 30° are taken to lead to one minimum.
+_SAME_BASIN = float(np.cos(np.radians(30) / 2))
+# A rival whose cost is this many times the best start's is not refined.
+_HOPELESS = 30
+
+
+def starts(problem: Reprojection) -> Float[Array, "3 7"]:
+    """The best pose, its mirror image, and the best that is unlike both; NaN if hopeless."""
+    wide = widest_triangle(problem.points, problem.seen)[0]
+    count = _TRIPLES if problem.loss is None else _ROBUST_TRIPLES
+    triples = jnp.concatenate([wide[:, None], _scattered_triples(problem.seen, count - 1)], axis=1)
+    x, y = problem.camera.to_rays(*problem.pixels[:, triples])
+    rays = jnp.stack(unit([x, y, jnp.ones_like(x)]), axis=1)
+    corners = problem.points[:, triples].swapaxes(0, 1)
+    poses = three_point_poses(corners, rays)
+    costs = jax.vmap(problem.cost, in_axes=1)(poses)
+    costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
+
+    best = poses[:, costs.argmin()]
+    twin = _mirror_image(best, corners[..., 0])
+    alike = jnp.maximum(*(jnp.abs(dot(poses[:4], other[:4])) for other in (best, twin)))
+    other = poses[:, jnp.where(alike > _SAME_BASIN, jnp.inf, costs).argmin()]
+    chosen = jnp.stack([best, twin, other])
+    hopeless = jax.vmap(problem.cost)(chosen[1:]) > _HOPELESS * costs.min()
+    return jnp.where(jnp.pad(hopeless, (1, 0))[:, None], jnp.nan, chosen)
+
+
+def widest_triangle(
+    points: Float[Array, "3 n"], among: Bool[Array, " n"]
+) -> tuple[Int[Array, "3"], Float[Array, ""]]:
+    """Three points far apart, and their triangle's height as a share of its base."""
+
+    def farthest(squares: Float[Array, " n"]) -> Int[Array, ""]:
+        return jnp.where(among, squares, -1).argmax()
+
+    first = farthest(dot(points, points))
+    offsets = points - points[:, first, None]
+    second = farthest(dot(offsets, offsets))
+    base = offsets[:, second]
+    areas = cross(unit(base), offsets)
+    third = farthest(heights := dot(areas, areas))
+    return jnp.stack([first, second, third]), jnp.sqrt(heights[third] / dot(base, base))
+
+
+def _scattered_triples(seen: Bool[Array, " n"], count: int) -> Int[Array, "3 count"]:
+    """Triples of different seen points, from a fixed sequence that covers them evenly."""
+    # Multiples of these powers of the root of x⁴ = x + 1 fill the unit cube without clumps.
+    shares = (0.5 + 1.2207440846 ** -np.arange(1.0, 4)[:, None] * np.arange(count)) % 1
+    ranks = jnp.cumsum(seen, dtype=jnp.int32)
+    total = ranks[-1]
+    i, j, k = ((shares[m].astype("float32") * (total - m)).astype(jnp.int32) for m in range(3))
+    places = jnp.stack([i, i + 1 + j, i + 1 + k + (k >= j)]) % jnp.maximum(total, 1)
+    return jnp.searchsorted(ranks, places + 1, method="compare_all")
+
+
+def _mirror_image(x: Placement, triangle: Float[Array, "3 3"]) -> Placement:
+    """The pose that tilts a flat object the other way, and from afar looks the same.
+
+    It reflects the object in its own plane, and then in the plane that faces the camera.
+    """
+    normal = unit(cross(triangle[1] - triangle[0], triangle[2] - triangle[0]))
+    zero = jnp.zeros_like(x[0])
+    flipped = jnp.stack(compose(x[:4], [zero, *normal]))
+    return jnp.stack([*compose([zero, *unit(x[4:])], flipped), *x[4:]])
