@@ -1,0 +1,76 @@
+"""What the landmark commands read, and how they speak to the user."""
+
+import argparse
+import functools
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxdescent import io, landmarks
+from jaxdescent.io.models import load
+
+
+def say(message: str) -> None:
+    """Tell the user, clear of any progress bar and of the points on standard output."""
+    tqdm.write(message, sys.stderr)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def progress_bar(items: Iterable[Any] | None, unit: str, total: int | None = None) -> tqdm:
+    """A bar that shows only in a terminal."""
+    return tqdm(items, total=total, unit=f" {unit}", leave=False, disable=None)
+
+
+def load_model(path: Path) -> landmarks.Model:
+    model = load(path)
+    if not isinstance(model, landmarks.Model):
+        raise ValueError(f"{path} holds a {type(model).__name__}, not a landmark model")
+    if not model.finished:
+        raise ValueError(f"{path} is a checkpoint; run its train command again to finish it")
+    return model
+
+
+def read_data(paths: Sequence[Path], options: argparse.Namespace) -> io.Annotations:
+    """Annotations whose images all exist, so that no long run ends at a missing one."""
+    data = io.read_annotations(
+        paths,
+        images=options.images,
+        group=options.group,
+        encoding=options.encoding,
+        exif=not options.no_exif,
+        placeholders=() if options.no_placeholders else (0, -1),
+    )
+    photos = dict.fromkeys(data.images.paths)
+    if missing := [photo for photo in photos if not photo.is_file()]:
+        raise FileNotFoundError(
+            f"{missing[0]}: no such image ({len(missing):,} of {len(photos):,} are missing); "
+            "if they are in another folder, name it with --images"
+        )
+    return data
+
+
+def given_boxes(data: io.Annotations) -> np.ndarray:
+    """The boxes of the files, with NaN where they have none."""
+    if not data.has_box.any():
+        raise ValueError("the annotations have no boxes; use --boxes bounds or --boxes detector")
+    return np.where(data.has_box[:, None], data.boxes, np.nan)
+
+
+def detector_for(options: argparse.Namespace) -> Callable[[Any], Any] | None:
+    """None stands for the default detector, which a model may have been trained on."""
+    if options.min_size is None:
+        return None
+    return functools.partial(landmarks.detect_faces, min_size=options.min_size)
+
+
+def checked_box(box: Sequence[float] | None) -> np.ndarray | None:
+    if box is not None and not (np.isfinite(box).all() and box[0] < box[2] and box[1] < box[3]):
+        raise ValueError("--box takes two corners, with X0 < X1 and Y0 < Y1")
+    return None if box is None else np.array(box)

@@ -1,0 +1,123 @@
+"""What the landmark commands write. Every output is checked before the work starts."""
+
+import argparse
+import itertools
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxdescent import io, landmarks
+from jaxdescent.io.csv_writer import annotation_text
+from jaxdescent.io.image_finder import fold
+
+
+def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path], force: bool) -> None:
+    """Raise unless `outputs` can be written. Not even `force` replaces one of `inputs`."""
+    protected = {_identity(path) for path in inputs if path.exists()}
+    for path in outputs:
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder, where a file name is needed")
+        if path.exists() and _identity(path) in protected:
+            raise FileExistsError(f"{path} is an input of this command; choose another output")
+        if path.exists() and not force:
+            raise FileExistsError(f"{path} exists; choose another output, or add --force")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not folder.is_dir():
+            raise NotADirectoryError(f"cannot write {path}: {folder} is not a folder")
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(f"cannot write {path}: {folder} is read-only")
+
+
+def annotation_files(data: Iterable[Path]) -> list[Path]:
+    """Each path, and whatever is in those that are folders."""
+    return [file for path in data for file in (path.iterdir() if path.is_dir() else [path])]
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """The same for every name of a file: links, and other letter case."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def select(found: landmarks.Prediction, rows: list[int]) -> landmarks.Prediction:
+    return found._make(np.asarray(part)[rows] for part in found)
+
+
+class PhotoOutputs:
+    """The points and overlays of `predict` and `evaluate`."""
+
+    def __init__(
+        self, options: argparse.Namespace, photos: Sequence[Path], inputs: Sequence[Path]
+    ) -> None:
+        self._output: Path | None = options.output
+        self._overlay: Path | None = options.overlay
+        self._found: list[tuple[Path, landmarks.Prediction]] = []
+        self._pts_folder = None
+        files = []
+        if self._output is not None and self._output.suffix.lower() == ".csv":
+            files.append(self._output)
+        elif self._output is not None:
+            if self._output.suffix[1:].isalpha() and not self._output.is_dir():
+                raise ValueError(f"{self._output}: points go to a .csv file, or to a folder")
+            self._pts_folder = self._output
+            files += _pts_files(self._output, photos)
+        if self._overlay is not None:
+            files += [_overlay_file(self._overlay, photo) for photo in photos]
+        if self._overlay or self._pts_folder:
+            check_distinct(photos, "their output files; run them apart, or write only a .csv file")
+        check_outputs(files, [*inputs, *photos], options.force)
+        self._stems = {fold(photo.stem) for photo in photos}
+
+    def add(self, photo: Path, image: np.ndarray, found: landmarks.Prediction) -> None:
+        """Write what is written for each photo, and keep the rest."""
+        self._found.append((photo, found))
+        if self._overlay is not None:
+            drawn = io.draw_points(image, found.points, found.box)
+            io.write_image(_overlay_file(self._overlay, photo), drawn)
+        if self._pts_folder is not None:
+            # The second face of a.jpg must not take the file of a photo named a_2.jpg.
+            numbered = (f"{photo.stem}_{number}" for number in itertools.count(2))
+            free = (stem for stem in numbered if fold(stem) not in self._stems)
+            for index, points in enumerate(np.asarray(found.points)):
+                stem = next(free) if index else photo.stem
+                io.write_points(self._pts_folder / f"{stem}.pts", points)
+
+    def finish(self, print_points: bool) -> None:
+        if not self._found or self._pts_folder or not (self._output or print_points):
+            return
+        photos = [photo for photo, found in self._found for _ in range(len(found.box))]
+        parts = zip(*(found for _, found in self._found), strict=True)
+        points, confidence, boxes = (np.concatenate(part) for part in parts)
+        if self._output is None:
+            print(annotation_text(Path(), photos, points, boxes, confidence), end="")
+        else:
+            io.write_annotations(self._output, photos, points, boxes, confidence=confidence)
+
+
+def _overlay_file(folder: Path, photo: Path) -> Path:
+    """Named so that it is never taken for the photo that a `.pts` file belongs to."""
+    return folder / f"{photo.stem}.overlay.jpg"
+
+
+def _pts_files(folder: Path, photos: Sequence[Path]) -> list[Path]:
+    """The files that are sure to be written, and existing ones that more faces would replace."""
+    stems = {fold(photo.stem) for photo in photos}
+    at_risk = [
+        file
+        for file in (folder.iterdir() if folder.is_dir() else [])
+        if file.suffix.lower() == ".pts"
+        and not stems.isdisjoint(map(fold, (file.stem, re.sub(r"_\d+$", "", file.stem))))
+    ]
+    return [*at_risk, *(folder / f"{photo.stem}.pts" for photo in photos)]
+
+
+def check_distinct(photos: Sequence[Path], shared: str) -> None:
+    """Raise if two photos have one name, apart from folder and suffix."""
+    for stem, count in Counter(fold(photo.stem) for photo in photos).items():
+        if count > 1:
+            first, second = [photo for photo in photos if fold(photo.stem) == stem][:2]
+            raise ValueError(f"{first} and {second} would share {shared}")
