@@ -21,14 +21,14 @@ class Fits(NamedTuple):
 def make(count, peaks=1, points=64, dtype=np.float64, off=0.15, seed=0):
     """`count` fits of 3·peaks + 1 parameters, each started `off` (one σ) from its truth."""
     rng = np.random.default_rng(seed)
-    grid = np.linspace(-5, 5, points, dtype=dtype)
-    spacing = 10 / peaks
-    centres = -5 + spacing * (np.arange(peaks) + 0.5 + rng.uniform(-0.2, 0.2, (count, peaks)))
-    widths = spacing * rng.uniform(0.05, 0.15, (count, peaks))
+    grid = np.linspace(0, 10, points, dtype=dtype)
+    cell = 10 / peaks
+    centres = cell * rng.uniform(0.3, 0.7, (count, peaks))
+    widths = cell * rng.uniform(0.05, 0.15, (count, peaks))
     heights, background = rng.uniform(1, 3, (count, peaks)), rng.uniform(0.2, 1, (count, 1))
-    truth = np.hstack([heights, centres, widths, background])
-    # A position has no size of its own, so its error is a share of the room that the peak has.
-    sizes = np.hstack([heights, np.full_like(centres, spacing / 4), widths, background])
+    sizes = np.hstack([heights, centres, widths, background])
+    # Each peak has a cell of its own, and its position is measured from that cell's edge.
+    truth = sizes + np.r_[np.zeros(peaks), cell * np.arange(peaks), np.zeros(peaks + 1)]
     starts = truth + off * sizes * rng.normal(size=truth.shape)
 
     def model(p, xp=jnp):

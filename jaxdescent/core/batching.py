@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree
@@ -20,7 +21,7 @@ from jaxdescent.core.trees import all_finite, select, silenced, zeros_like_shape
 
 # The budget for one array across all lanes, which leaves room in L2 for several of them.
 _CACHE_BYTES = 256 * 1024
-_MOST_LANES = 128
+MOST_LANES = 128
 
 
 class Turn(NamedTuple):
@@ -42,8 +43,7 @@ def iterate(body: Callable[[PyTree], Turn], state: PyTree, rows: int = 0) -> tup
     state = jax.tree.map(jnp.asarray, state)
     closed = close(body, state)
     operands, structure = jax.tree.flatten((closed, state))
-    turn = jax.eval_shape(lambda body, state: body(state), closed, state)
-    loop = _Loop(structure, turn, rows)
+    loop = _Loop(structure, closed.shapes, rows)
     return _mapped(loop, (), [()] * len(operands))(*map(lax.stop_gradient, operands))
 
 
@@ -126,7 +126,9 @@ def _run_batch(
         # Operands are indexed, never broadcast: one that an axis shares is stored once.
         place = jnp.unravel_index(member, sizes) if len(sizes) > 1 else (member,)
         return [
-            operand.at[tuple(i for i, on in zip(place, has, strict=True) if on)].get(mode="clip")
+            operand.at[tuple(i for i, on in zip(place, has, strict=True) if on)].get(
+                mode="clip", wrap_negative_indices=False
+            )
             if any(has)
             else operand
             for operand, has in zip(operands, axes, strict=True)
@@ -153,7 +155,7 @@ def _lanes(body: Closed, operand_sizes: list[int]) -> int:
     made = [aval for aval in made if isinstance(aval, jax.core.ShapedArray)]
     width = max((aval.dtype.itemsize for aval in made), default=8)
     largest = max(1, *operand_sizes, *(aval.size for aval in made)) * width
-    lanes = min(_MOST_LANES, _CACHE_BYTES // largest)
+    lanes = min(MOST_LANES, _CACHE_BYTES // largest)
     # Members this large fill the vector units alone, and run best with real branches.
     return 1 if lanes < 4 else 1 << (lanes.bit_length() - 1)
 
@@ -173,11 +175,11 @@ def _run_lanes(loop: _Loop, fetch: Callable, own: list[bool], count: int, lanes:
 
         # An idle lane holds a member past the end, so what it writes is dropped.
         def keep(store: Array, new: Array, *place: Array) -> Array:
-            return store.at[place].set(new, mode="drop")
+            return store.at[place].set(new, mode="drop", wrap_negative_indices=False)
 
         results = jax.tree.map(lambda a, b: keep(a, b, members), results, turn.result)
         log = jax.tree.map(lambda a, b: keep(a, b, members, turn.row), log, turn.record)
-        queue = started + jnp.cumsum(turn.done, dtype=jnp.int32)
+        queue = started + _running_count(turn.done)
         members = jnp.where(turn.done, jnp.minimum(queue - 1, count), members)
         fresh = turn.done & (members < count)
         return members, fresh, jnp.minimum(queue[-1], count), turn.state, results, log
@@ -186,6 +188,27 @@ def _run_lanes(loop: _Loop, fetch: Callable, own: list[bool], count: int, lanes:
     state = zeros_like_shapes(load(members)[1])
     start = (members, jnp.ones(lanes, bool), jnp.int32(lanes), state, *loop.outputs(count))
     return lax.while_loop(lambda carry: carry[0].min() < count, advance, start)[4:]
+
+
+def _running_count(flags: Bool[Array, " lanes"]) -> Int[Array, " lanes"]:
+    if len(flags) == 1 or len(flags) > MOST_LANES:
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    # As a matrix product this needs no kernels of its own.
+    return (np.tri(len(flags), dtype=np.float32) @ flags.astype(np.float32)).astype(np.int32)
+
+
+@custom_vmap
+def any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`flag`; under `vmap`, whether it is true for any member, as one value for all.
+
+    A loop on this condition spares the batch a masked copy of everything that it carries.
+    """
+    return flag
+
+
+@any_member.def_vmap
+def _(size: int, batched: list[bool], flags: Bool[Array, " size"]) -> tuple[Array, bool]:
+    return any_member(flags.any()), False
 
 
 def when(condition: Bool[Array, ""], function: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
@@ -207,11 +230,17 @@ def when(condition: Bool[Array, ""], function: Callable[[], PyTree], otherwise: 
 
         def serve(carry: tuple) -> tuple:
             waiting, values = carry
-            lane = jnp.argmax(waiting)
-            own = [c[lane] if on else c for c, on in zip(constants, batched[1], strict=True)]
-            new = closed.with_constants(own)()
-            values = jax.tree.map(lambda old, new: old.at[lane].set(new), values, new)
-            return waiting.at[lane].set(False), values
+            lane = lax.argmax(waiting, 0, jnp.uint32)  # unsigned, so it needs no wrapping
+
+            def put(old: Array, new: Array) -> Array:
+                return lax.dynamic_update_index_in_dim(old, new, lane, 0)
+
+            own = [
+                lax.dynamic_index_in_dim(constant, lane, keepdims=False) if on else constant
+                for constant, on in zip(constants, batched[1], strict=True)
+            ]
+            values = jax.tree.map(put, values, closed.with_constants(own)())
+            return put(waiting, jnp.array(False)), values
 
         def all_at_once(waiting: Array, values: PyTree) -> PyTree:
             run = jax.vmap(lambda own: closed.with_constants(own)(), (axes[1],), axis_size=size)
@@ -220,7 +249,7 @@ def when(condition: Bool[Array, ""], function: Callable[[], PyTree], otherwise: 
             )
 
         start = spread(condition, otherwise)
-        if size > _MOST_LANES:  # a batch this wide is an accelerator's
+        if size > MOST_LANES:  # a batch this wide is an accelerator's
             values = all_at_once(*start)
         else:
             values = lax.while_loop(lambda carry: carry[0].any(), serve, start)[1]

@@ -1,7 +1,8 @@
 """Checks of arguments, whose errors name the argument and the remedy."""
 
+import inspect
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -45,6 +46,18 @@ def check_number(
 def check_function(name: str, value: Any, signature: str, optional: bool = True) -> None:
     if not callable(value) and not (optional and value is None):
         raise TypeError(f"{name} must be a function {signature}, not {type(value).__name__}")
+
+
+def check_arity(name: str, function: Callable) -> None:
+    """Explain a call f(x, args) that failed, if the function does not take two arguments."""
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        raise TypeError(
+            f"{name} must take two arguments, (x, args), even if args is None"
+        ) from None
+    except ValueError:  # it has no signature to check
+        pass
 
 
 def as_parameters(name: str, tree: PyTree) -> PyTree:

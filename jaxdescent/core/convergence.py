@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxdescent.core.linalg import Vector, norm
+from jaxdescent.core.linalg import Vector, totals
 from jaxdescent.core.problem import Model, Point, Problem, Scalar
 from jaxdescent.core.status import RUNNING, Status
 from jaxdescent.core.steps import Step
@@ -23,16 +23,10 @@ class Extremes(NamedTuple):
         return cls(zero, zero, jnp.array(jnp.inf, zero.dtype))
 
 
-def cost_rounding(problem: Problem, x: Point, model: Model) -> Scalar:
-    """The change in cost that rounding alone can make."""
-    length = jnp.sqrt(2 * jnp.abs(model.cost))
-    return 4 * length * _residual_rounding(problem, x, model)
-
-
-def _residual_rounding(problem: Problem, x: Point, model: Model) -> Scalar:
-    # The values that were subtracted to give the residual are about as large as J·x.
-    values = jnp.sqrt(jnp.sum(jnp.abs(model.diagonal) * problem.magnitude(x) ** 2))
-    return problem.precision(x) * (values + jnp.sqrt(2 * jnp.abs(model.cost)))
+class Verdict(NamedTuple):
+    status: Int[Array, ""]
+    seen: Extremes
+    small: Bool[Array, ""]  # whether the step to be taken is negligible
 
 
 class Gauge:
@@ -44,73 +38,75 @@ class Gauge:
         self.gradient = free_gradient(problem, x, model.gradient)
         self.sensitivity = jnp.sqrt(jnp.abs(model.diagonal))
         self.magnitude = problem.magnitude(x)
-        self.length = jnp.sqrt(2 * jnp.abs(model.cost))  # ‖r‖
-        self.rounding = _residual_rounding(problem, x, model)
         self.seen = seen._replace(
             sensitivity=jnp.maximum(seen.sensitivity, self.sensitivity),
             magnitude=jnp.maximum(seen.magnitude, self.magnitude),
         )
-        self.negligible = self.within(tol)
-
-    def within(self, tol: Scalar) -> Vector:
-        """The step that is negligible at this tolerance, for each parameter.
-
-        A parameter at zero has no size of its own, and borrows its uncertainty ‖r‖/‖∂r/∂x‖.
-        """
+        self.length = jnp.sqrt(2 * jnp.abs(model.cost))  # ‖r‖
+        # ‖x‖ in the units of the residual, by the columns of J as they are and at their longest.
+        squares = [(s * self.magnitude) ** 2 for s in (self.sensitivity, self.seen.sensitivity)]
+        now, self.squared_size = totals(*squares)
+        # The values that were subtracted to give the residual are about as large as J·x.
+        self.rounding = self.eps * (jnp.sqrt(now) + self.length)
+        # A parameter at zero has no size of its own, and borrows its uncertainty ‖r‖/‖∂r/∂x‖.
         reach = self.seen.magnitude
         determined = self.length < reach * self.sensitivity
-        uncertainty = jnp.where(determined, self.length / self.sensitivity, reach)
-        return tol * (self.magnitude + uncertainty) + self.eps**1.5 * reach
+        self.size = self.magnitude + jnp.where(determined, self.length / self.sensitivity, reach)
+        self.negligible = self._within(tol)
 
-    def is_small(self, delta: Vector) -> Bool[Array, ""]:
-        return (jnp.abs(delta) <= self.negligible).all()
+    @property
+    def cost_rounding(self) -> Scalar:
+        """The change in cost that rounding alone can make."""
+        return 4 * self.length * self.rounding
 
-    def promise(self, step: Step) -> Scalar:
-        return jnp.abs(jnp.sum(self.gradient * step.full))
+    def _within(self, tol: Scalar) -> Vector:
+        return tol * self.size + self.eps**1.5 * self.seen.magnitude
 
-    def remember(self, step: Step) -> Extremes:
-        return self.seen._replace(promise=self.promise(step))
-
-    def status(
+    def judge(
         self,
         step: Step,
         stuck: Bool[Array, ""] | bool = False,
         bracketed: Bool[Array, ""] | bool = False,
-    ) -> Int[Array, ""]:
-        """The verdict on this point, from its undamped step.
+    ) -> Verdict:
+        """Whether to stop at this point, going by its undamped step.
 
         Args:
             stuck: A damped method can no longer make a step that counts.
             bracketed: The cost turned upwards within its last step.
         """
-        promise = self.promise(step)
+        seen, loose = self.seen, jnp.maximum(self.tol, self.eps ** (1 / 3))
+        # A column that vanishes at the minimum (r = x² + 1) is never at right angles to r.
+        columns = jnp.where(bracketed, seen.sensitivity, self.sensitivity)
+        faded = self.sensitivity < self.eps**0.5 * seen.sensitivity
+        promise, slope, moves, far, very_far, tilted, lost, alive = totals(
+            self.gradient * step.full,
+            self.gradient * step.delta,
+            ~(jnp.abs(step.delta) <= self.negligible),
+            ~(jnp.abs(step.full) <= self.negligible),
+            ~(jnp.abs(step.full) <= self._within(loose)),
+            ~(jnp.abs(self.gradient) <= loose * columns * self.length),
+            faded & (self.sensitivity * seen.magnitude <= self.eps * self.length),
+            self.sensitivity > 0,
+        )
+        promise = jnp.abs(promise)
+
         # Where rounding decides the step, it stops shrinking before it is negligible.
         in_noise = (promise <= self.rounding**2) & (promise > 0)
-        arrived = self.is_small(step.full) | (in_noise & (promise >= self.seen.promise))
-        stationary = arrived | in_noise | self._nearly_stationary(step, bracketed)
-        flat = self._is_flat()
-        idle = jnp.abs(jnp.sum(self.gradient * step.delta)) <= self.eps * self.length**2
-        escaping = ~step.convex & ~self.is_small(step.delta)
+        arrived = ~far | (in_noise & (promise >= seen.promise))
+        stationary = ~very_far | in_noise | (~tilted & (self.length > 0))
+        # Some parameter has lost its effect on the cost, or none ever had any.
+        flat = (lost | ~alive) & (self.length > 0)
+        if self.free is not None:  # a bound may switch one off, as an amplitude held at zero does
+            flat &= self.free.all()
+        idle = jnp.abs(slope) <= self.eps * self.length**2
+        escaping = ~step.convex & moves
         stop = stuck | ((arrived | (flat & idle)) & ~escaping)
-        verdict = jnp.where(stationary, Status.CONVERGED.value, Status.STALLED.value)
-        verdict = jnp.where(step.convex, verdict, Status.NOT_A_MINIMUM.value)
-        verdict = jnp.where(flat, Status.DEGENERATE.value, verdict)
-        return jnp.where(stop, verdict, RUNNING).astype(jnp.int32)
 
-    def _nearly_stationary(self, step: Step, bracketed: Bool[Array, ""] | bool) -> Bool[Array, ""]:
-        loose = jnp.maximum(self.tol, self.eps ** (1 / 3))
-        # A column that vanishes at the minimum (r = x² + 1) is never at right angles to r.
-        columns = jnp.where(bracketed, self.seen.sensitivity, self.sensitivity)
-        orthogonal = (jnp.abs(self.gradient) <= loose * columns * self.length).all()
-        return (orthogonal & (self.length > 0)) | (jnp.abs(step.full) <= self.within(loose)).all()
-
-    def _is_flat(self) -> Bool[Array, ""]:
-        """Whether some parameter has lost its effect on the cost, or none ever had any."""
-        faded = self.sensitivity < self.eps**0.5 * self.seen.sensitivity
-        lost = faded & (self.sensitivity * self.seen.magnitude <= self.eps * self.length)
-        flat = (lost.any() | (norm(self.sensitivity) == 0)) & (self.length > 0)
-        # A bound may switch a parameter off, as an amplitude held at zero does.
-        return flat if self.free is None else flat & self.free.all()
+        status = jnp.where(stationary, Status.CONVERGED.value, Status.STALLED.value)
+        status = jnp.where(step.convex, status, Status.NOT_A_MINIMUM.value)
+        status = jnp.where(flat, Status.DEGENERATE.value, status)
+        status = jnp.where(stop, status, RUNNING).astype(jnp.int32)
+        return Verdict(status, seen._replace(promise=promise), ~moves)
 
 
 def free_gradient(problem: Problem, x: Point, gradient: Vector) -> Vector:

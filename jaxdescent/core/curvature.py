@@ -112,9 +112,9 @@ def _covariance(residual: Function, x: PyTree, args: PyTree, sigma: float | None
     posing = Posing(x, args)
     cost, _, columns = posing.residual_problem(residual).weighted_jacobian(posing.start)
     n, m = columns.shape
-    _, values, vt, lengths = linalg.singular_values(
-        jnp.pad(columns.T, ((0, max(n - m, 0)), (0, 0)))
-    )
+    lengths = linalg.nonzero(jnp.linalg.norm(columns, axis=1))
+    columns = columns / lengths[:, None]
+    _, values, vt = linalg.singular_values(jnp.pad(columns.T, ((0, max(n - m, 0)), (0, 0))))
     null, directions = values == 0, vt.T / lengths[:, None]
     rank = jnp.sum(~null, dtype=jnp.int32)
     if sigma is None:

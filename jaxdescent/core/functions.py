@@ -140,7 +140,7 @@ class ResidualProblem(_FunctionProblem):
             residuals, pull = jax.vjp(local, origin)
             columns = jax.vmap(pull, out_axes=1)(jnp.eye(len(residuals), dtype=x.dtype))[0]
         else:
-            basis = jnp.eye(len(origin), dtype=x.dtype)
+            basis = linalg.identity(len(origin), x.dtype)
             push = jax.vmap(lambda along: jax.jvp(local, (origin,), (along,)), out_axes=(None, 0))
             residuals, columns = push(basis)
         if self.loss is None:
@@ -156,8 +156,7 @@ class ResidualProblem(_FunctionProblem):
             return Model(self.cost_of(residuals), gradient, diagonal, None)
         cost, residuals, columns = self.weighted_jacobian(x)
         matrix = columns @ columns.T
-        diagonal = jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
-        return Model(cost, columns @ residuals, diagonal, matrix)
+        return Model(cost, columns @ residuals, linalg.diagonal(matrix), matrix)
 
     def operator(self, x: Flat, model: Model) -> Callable[[Vector], Vector]:
         if model.matrix is not None or model.exact:
@@ -170,10 +169,11 @@ class ResidualProblem(_FunctionProblem):
             return super().solve_carefully(x, model, system)
         # This is rare, so J is formed again here rather than carried through the loop.
         _, residuals, columns = self.weighted_jacobian(x)
-        jacobian = jax.vmap(system.restrict)(columns.T)
+        columns = jax.vmap(system.restrict, 1, 1)(columns)
         shift = system.restrict(system.shift, 1)
+        squares = system.restrict(model.diagonal)
         return linalg.solve_least_squares(
-            jacobian, residuals, shift, system.metric, system.shortest
+            columns, residuals, squares, shift, system.metric, system.shortest
         )
 
     def _squares(self, residuals: Residuals) -> Float[Array, " blocks"]:

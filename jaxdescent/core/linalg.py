@@ -1,20 +1,20 @@
 """Dense solves of H·step = −gradient: a fast one, and careful ones for when it is unsafe."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 
 # Up to this size, elimination across the lanes of a batch beats a LAPACK call for each.
 _SMALL = 10
+_SHORT = 32
 
 
 class Solved(NamedTuple):
@@ -34,91 +34,81 @@ def norm(vector: Vector) -> Float[Array, ""]:
     return jnp.sqrt(jnp.sum(vector * vector))
 
 
+def identity(size: int, dtype: jnp.dtype | type) -> Array | np.ndarray:
+    """A small one is a constant, which needs no kernel."""
+    return (np if size <= _SHORT else jnp).eye(size, dtype=dtype)
+
+
 def generic_vector(size: int, dtype: jnp.dtype) -> Vector:
     """A fixed vector that no structure of a problem is likely to be orthogonal to."""
     return jnp.asarray(np.random.default_rng(0).uniform(0.5, 1.5, size), dtype)
+
+
+def totals(*vectors: Shaped[Array, " n"]) -> list[Array]:
+    """The sum of each vector, or for a boolean one whether any entry is true.
+
+    Short vectors share one pass: every pass is a kernel, and kernels set the time to compile.
+    """
+    if len(vectors[0]) > _SHORT:
+        return [vector.any() if vector.dtype == bool else vector.sum() for vector in vectors]
+
+    def combine(left: tuple, right: tuple) -> tuple:
+        pairs = zip(left, right, strict=True)
+        return tuple(a | b if a.dtype == bool else a + b for a, b in pairs)
+
+    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
+    return list(lax.reduce(vectors, zeros, combine, (0,)))
+
+
+def product(matrix: Matrix, vector: Vector) -> Vector:
+    """matrix @ vector. Written out, a small one fuses with its neighbours in a batch."""
+    return matrix @ vector if len(vector) > _SMALL else jnp.sum(matrix * vector[None], axis=1)
 
 
 def solve_definite(
     matrix: Matrix, gradient: Vector, metric: Vector
 ) -> tuple[Solved, Bool[Array, ""]]:
     """The fast solve, and whether `matrix` was definite and conditioned well enough for it."""
-    limit = float(jnp.finfo(matrix.dtype).eps) ** 0.6
     if len(gradient) <= _SMALL:
-        step, slope, pivot = _sweep(matrix, gradient, metric)
+        inverse = _inverse(matrix)
+        step = -product(inverse, gradient)
+        pushed = metric**2 * step
+        slopes = pushed * product(inverse, pushed)
+        inflation = diagonal(inverse) * diagonal(matrix)
     else:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         step = -jsl.cho_solve((factor, True), gradient)
-        slope = jnp.sum(jsl.solve_triangular(factor, metric**2 * step, lower=True) ** 2)
-        pivot = jnp.min(jnp.diagonal(factor) ** 2 / jnp.diagonal(matrix))
-    return Solved(step, slope), pivot > limit
+        slopes = jsl.solve_triangular(factor, metric**2 * step, lower=True) ** 2
+        inflation = jnp.diagonal(matrix) / jnp.diagonal(factor) ** 2
+    slope, unsafe = totals(slopes, ~(inflation < float(jnp.finfo(matrix.dtype).eps) ** -0.6))
+    return Solved(step, slope), ~unsafe
 
 
-def _lanes_last(kernel: Callable) -> Callable:
-    """Have `vmap` hand a kernel its batch as the last axis, where it vectorises."""
-    mapped = custom_vmap(kernel)
-
-    @mapped.def_vmap
-    def _(size: int, batched: list[bool], *arrays: Array) -> tuple:
-        moved = [
-            jnp.moveaxis(a, 0, -1) if on else jnp.broadcast_to(a[..., None], (*a.shape, size))
-            for a, on in zip(arrays, batched, strict=True)
-        ]
-        outputs = tuple(jnp.moveaxis(output, -1, 0) for output in mapped(*moved))
-        return outputs, (True,) * len(outputs)
-
-    return mapped
+def diagonal(matrix: Matrix) -> Vector:
+    """`jnp.diagonal` as a strided slice, which fuses where its gather would not."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-@_lanes_last
-def _sweep(
-    matrix: Float[Array, "n n *lanes"],
-    gradient: Float[Array, "n *lanes"],
-    metric: Float[Array, "n *lanes"],
-) -> tuple[Array, Array, Array]:
-    """LDLᵀ written out entry by entry. Returns the step, its slope and the least relative pivot."""
-    n = len(gradient)
-    lower, pivots, inverse = {}, [], []
-    for j in range(n):
-        column = [
-            matrix[i, j] - sum(lower[i, k] * lower[j, k] * pivots[k] for k in range(j))
-            for i in range(j, n)
-        ]
-        pivots.append(column[0])
-        inverse.append(1 / column[0])
-        lower.update({(i, j): column[i - j] * inverse[j] for i in range(j + 1, n)})
+def _inverse(matrix: Matrix) -> Matrix:
+    """Gauss-Jordan elimination, which gives NaN unless the matrix is positive definite."""
+    rows, columns = np.indices(matrix.shape, np.int32)
 
-    def forward(vector: list[Array]) -> list[Array]:
-        solved = []
-        for i in range(n):
-            solved.append(vector[i] - sum(lower[i, k] * solved[k] for k in range(i)))
-        return solved
+    def eliminate(k: Array, matrix: Matrix) -> Matrix:
+        take = partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
+        row, column = take(matrix, k, axis=0), take(matrix, k, axis=1)
+        pivot = take(row, k, axis=1)
+        row = jnp.where(columns[:1] == k, 1, row) / jnp.where(pivot > 0, pivot, jnp.nan)
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0, matrix) - column * row)
 
-    half, step = forward(list(gradient)), {}
-    for i in reversed(range(n)):
-        step[i] = -half[i] * inverse[i] - sum(lower[k, i] * step[k] for k in range(i + 1, n))
-    pushed = forward([metric[i] ** 2 * step[i] for i in range(n)])
-    slope = sum(pushed[i] ** 2 * inverse[i] for i in range(n))
-    pivot = pivots[0]
-    for i in range(n):
-        relative = pivots[i] / jnp.abs(matrix[i, i])
-        pivot = relative if i == 0 else jnp.minimum(pivot, relative)
-    return jnp.stack([step[i] for i in range(n)]), jnp.asarray(slope), pivot
+    return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, matrix)
 
 
-def singular_values(
-    matrix: Float[Array, "m n"],
-) -> tuple[Float[Array, "m n"], Vector, Matrix, Vector]:
-    """The SVD of a tall matrix with unit columns: (U, σ, Vᵀ, column lengths).
-
-    Singular values that rounding alone could have made are set to zero.
-    """
+def singular_values(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Vector, Matrix]:
+    """U, σ and Vᵀ of a tall matrix, with zero for any σ that rounding alone could have made."""
     m, n = matrix.shape
-    largest = nonzero(jnp.abs(matrix).max(axis=0, keepdims=True))  # so that no square underflows
-    lengths = largest * nonzero(jnp.linalg.norm(matrix / largest, axis=0, keepdims=True))
-    u, sigma, vt = jnp.linalg.svd(matrix / lengths, full_matrices=False)
+    u, sigma, vt = lax.linalg.svd(matrix, full_matrices=False)
     noise = (4 + m**0.5 + n**0.5) * jnp.finfo(matrix.dtype).eps * sigma[0]
-    return u, jnp.where(sigma > noise, sigma, 0), vt, lengths[0]
+    return u, jnp.where(sigma > noise, sigma, 0), vt
 
 
 def reciprocal(values: Vector) -> Vector:
@@ -127,19 +117,23 @@ def reciprocal(values: Vector) -> Vector:
 
 
 def solve_least_squares(
-    jacobian: Float[Array, "m n"],
+    columns: Float[Array, "n m"],
     residual: Float[Array, " m"],
+    squared_lengths: Vector,
     shift: Vector,
     metric: Vector,
     shortest: bool,
 ) -> Solved:
     """Solve (JᵀJ + diag shift)·step = −Jᵀr without squaring the condition number of J."""
-    u, sigma, vt, lengths = singular_values(jnp.vstack([jacobian, jnp.diag(jnp.sqrt(shift))]))
-    inverse = reciprocal(sigma)
-    step = -((residual @ u[: len(residual)]) * inverse) @ vt / lengths
+    n = len(shift)
+    scale = lax.rsqrt(nonzero(squared_lengths + shift))
+    damping = jnp.where(identity(n, bool), jnp.sqrt(shift)[:, None], 0)
+    u, sigma, vt = singular_values((scale[:, None] * jnp.hstack([columns, damping])).T)
+    root = reciprocal(sigma)[:, None] * vt * scale[None]  # rootᵀ·root inverts the matrix
+    step = -product(root.T, residual @ u[:-n])
     if shortest:
-        step = without_null_part(step, vt.T / lengths[:, None], sigma == 0)
-    return Solved(step, jnp.sum((vt @ (metric**2 * step / lengths) * inverse) ** 2))
+        step = without_null_part(step, (vt * scale[None]).T, sigma == 0)
+    return Solved(step, jnp.sum(product(root, metric**2 * step) ** 2))
 
 
 def solve_symmetric(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdescent.core.checks import float_width, is_traced
+from jaxdescent.core.checks import check_arity, float_width, is_traced
 from jaxdescent.core.functions import Flat, ObjectiveProblem, ResidualProblem
 from jaxdescent.core.losses import Loss
 from jaxdescent.core.tracing import Closed, close
@@ -49,7 +49,7 @@ class Posing:
     ) -> ResidualProblem:
         block = 1 if loss is None else loss.block
         traced = self._close(residual, "residual")
-        shapes = jax.tree.leaves(jax.eval_shape(traced.__call__, self.start))
+        shapes = jax.tree.leaves(traced.shapes)
         if any(leaf.size % block for leaf in shapes):
             raise ValueError(
                 f"loss has block={block}, which must divide the size of each residual array; "
@@ -83,7 +83,7 @@ class Posing:
         self, objective: Function, gradient: Function | None, hessian: Function | None
     ) -> ObjectiveProblem:
         traced = self._close(objective, "objective")
-        shapes = jax.eval_shape(traced.__call__, self.start)
+        shapes = traced.shapes
         if any(jnp.issubdtype(a.dtype, jnp.complexfloating) for a in jax.tree.leaves(shapes)):
             raise TypeError("objective must return real numbers; it returned complex ones")
         terms = Layout.of(shapes)
@@ -104,7 +104,11 @@ class Posing:
 
     def _close(self, function: Function, name: str) -> Closed:
         def call(x: Flat) -> PyTree:
-            values = function(self.layout.unflatten(x), self.args)
+            try:
+                values = function(self.layout.unflatten(x), self.args)
+            except TypeError:
+                check_arity(name, function)
+                raise
             leaves = jax.tree.leaves(values)
             numeric = all(
                 hasattr(a, "dtype") or isinstance(a, int | float | complex) for a in leaves

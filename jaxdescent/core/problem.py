@@ -95,7 +95,7 @@ class Problem(eqx.Module):
         """v ↦ Hv. A problem whose models have no matrix overrides this."""
         matrix = model.matrix
         assert matrix is not None
-        return lambda vector: jnp.sum(matrix * vector[None], axis=1)
+        return lambda vector: linalg.product(matrix, vector)
 
     def preconditioner(self, x: Point, model: Model, shift: Vector) -> Callable[[Vector], Vector]:
         """An approximation of v ↦ (H + diag shift)⁻¹v, for conjugate gradients."""
@@ -154,5 +154,5 @@ class System(eqx.Module):
         if self.free is not None:
             matrix = jnp.where(self.free[:, None] & self.free[None], matrix, 0)
         shift = self.restrict(self.shift, 1)[None]
-        shifted = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + shift, matrix)
+        shifted = jnp.where(linalg.identity(len(matrix), bool), matrix + shift, matrix)
         return shifted, self.restrict(model.gradient)

@@ -3,15 +3,15 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxdescent.core.batching import any_member
 from jaxdescent.core.conjugate_gradients import truncated_cg
 from jaxdescent.core.linalg import Vector, nonzero, norm
 from jaxdescent.core.problem import Model, Point, Problem, Scalar, System
-from jaxdescent.core.trees import select, zeros_like_shapes
+from jaxdescent.core.trees import select
 
 _MOST_SOLVES = 12
 _RADIUS_SLACK = 1.1
@@ -57,8 +57,8 @@ def find_step(
     # A parameter on its bound may want to leave the box only because of its coupling with the
     # others. Hold it there too, and solve again.
     def refine(carry: tuple) -> tuple:
-        count, _, free, previous = carry
-        step = solve(dataclasses.replace(system, free=free))
+        count, wanted, free, previous = carry
+        step = solve(dataclasses.replace(system, free=free, wanted=system.wanted & wanted))
         step = step._replace(delta=jnp.where(free, step.delta, 0))
         step = select(count == 0, step, previous._replace(delta=step.delta))
         allowed = free & problem.unblocked(x, step.delta)
@@ -77,11 +77,13 @@ def _trust_region_step(
     metric = system.metric
 
     def attempt(carry: tuple) -> tuple:
-        count, _, damping, _, first = carry
-        solved = problem.solve(x, model, dataclasses.replace(system, damping=damping))
+        count, wanted, damping, delta, first = carry
+        solved = problem.solve(
+            x, model, dataclasses.replace(system, damping=damping, wanted=wanted)
+        )
         length = norm(metric * solved.step)
         again = length > _RADIUS_SLACK * radius
-        raised = damping + (length / radius - 1) * length**2 / solved.slope
+        raised = damping + (length - radius) * length**2 / (radius * solved.slope)
         if solved.escape is not None:
             unbounded = solved.escape.any()
             bend = solved.escape @ problem.operator(x, model)(solved.escape)
@@ -89,21 +91,30 @@ def _trust_region_step(
             steepness = norm(system.restrict(model.gradient) / metric) / radius
             convexifying = 2 * jnp.maximum(least, damping) + 1e-3 * steepness
             raised, again = jnp.where(unbounded, convexifying, raised), again | unbounded
-        again &= system.wanted & (count + 1 < _MOST_SOLVES) & jnp.isfinite(raised)
+        # Should the solves run out first, the last step is cut to fit.
+        fitted = solved.step * jnp.where(length > _RADIUS_SLACK * radius, radius / length, 1)
         first = select(count == 0, (solved.step, solved.escape), first)
-        return count + 1, again, raised, solved.step, first
+        again &= wanted & jnp.isfinite(raised)
+        return count + 1, again, raised, jnp.where(wanted, fitted, delta), first
 
-    blank = zeros_like_shapes(jax.eval_shape(lambda: (metric, metric if model.exact else None)))
-    start = (jnp.int32(0), jnp.array(True), system.damping, blank[0], blank)
-    *_, delta, (full, escape) = lax.while_loop(lambda carry: carry[1], attempt, start)
-    length = norm(metric * delta)
-    delta = delta * jnp.where(length > _RADIUS_SLACK * radius, radius / length, 1)
+    def unfinished(carry: tuple) -> Bool[Array, ""]:
+        return (carry[0] < _MOST_SOLVES) & any_member(carry[1])
+
+    zero = jnp.zeros_like(metric)
+    start = (
+        jnp.int32(0),
+        system.wanted,
+        system.damping,
+        zero,
+        (zero, zero if model.exact else None),
+    )
+    *_, delta, (full, escape) = lax.while_loop(unfinished, attempt, start)
     if escape is None:
         return Step(delta, full, jnp.array(True))
 
     # Spend what is left of the radius on the way down: this is what leaves a saddle.
     slope = (model.gradient + problem.operator(x, model)(delta)) @ escape
-    distance = jnp.maximum(radius - length, 0) / nonzero(norm(metric * escape))
+    distance = jnp.maximum(radius - norm(metric * delta), 0) / nonzero(norm(metric * escape))
     return Step(delta + jnp.where(slope > 0, -distance, distance) * escape, full, ~escape.any())
 
 

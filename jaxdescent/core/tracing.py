@@ -74,6 +74,11 @@ class Closed(eqx.Module):
         leaves = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.structure, leaves)
 
+    @property
+    def shapes(self) -> Any:
+        """The shapes and types of what it returns."""
+        return jax.tree.unflatten(self.structure, [out.aval for out in self.jaxpr.outvars])
+
     def with_constants(self, constants: list[Array]) -> "Closed":
         return Closed(list(constants), self.jaxpr, self.structure)
 

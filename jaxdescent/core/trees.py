@@ -1,6 +1,7 @@
 """Pytrees as flat vectors, and choices between pytrees."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -57,10 +58,10 @@ def zeros_like_shapes(shapes: PyTree) -> PyTree:
 
 
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
-    finite = jnp.array(True)
+    by_shape = {}  # leaves of one shape share a pass
     for leaf in jax.tree.leaves(tree):
-        finite &= jnp.isfinite(leaf).all()
-    return finite
+        by_shape[jnp.shape(leaf)] = jnp.isfinite(leaf) & by_shape.get(jnp.shape(leaf), True)
+    return functools.reduce(jnp.logical_and, map(jnp.all, by_shape.values()), jnp.array(True))
 
 
 def silenced(usable: Bool[Array, ""], tangents: PyTree) -> PyTree:

@@ -179,9 +179,14 @@ def test_a_wall_of_nan_is_not_a_success():
 @pytest.mark.parametrize(("dtype", "condition"), [(np.float64, 1e11), (np.float32, 1e4)])
 def test_ill_conditioning_is_not_squared(method, dtype, condition):
     rng = np.random.default_rng(0)
-    left, right = np.linalg.qr(rng.normal(size=(30, 6)))[0], np.linalg.qr(rng.normal(size=(6, 6)))[0]
+    left, right = (
+        np.linalg.qr(rng.normal(size=(30, 6)))[0],
+        np.linalg.qr(rng.normal(size=(6, 6)))[0],
+    )
     matrix = (left * np.geomspace(1, 1 / condition, 6) @ right).astype(dtype)
     data = (matrix, matrix.sum(axis=1))
-    solution = jd.least_squares(lambda x, d: d[0] @ x - d[1], np.zeros(6, dtype), data, method=method)
+    solution = jd.least_squares(
+        lambda x, d: d[0] @ x - d[1], np.zeros(6, dtype), data, method=method
+    )
     assert solution.success
     assert_allclose(solution.x, 1, atol=5 * condition * np.finfo(dtype).eps)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool
 
 from jaxdescent.core.batching import when
 from jaxdescent.core.checks import check_choice
-from jaxdescent.core.convergence import Extremes, Gauge, cost_rounding
-from jaxdescent.core.linalg import Vector, nonzero, norm
+from jaxdescent.core.convergence import Extremes, Gauge
+from jaxdescent.core.linalg import Vector, nonzero, totals
 from jaxdescent.core.loop import Iterative, Proposal, State, is_finite
 from jaxdescent.core.problem import Model, Point, Problem, Scalar, System
 from jaxdescent.core.saving import saveable
@@ -23,19 +23,22 @@ from jaxdescent.core.trees import zeros_like_shapes
 _TEXTBOOK_DAMPING = 5e-4
 # Shares of the predicted fall in cost, below or above which the trust region changes.
 _POOR, _GOOD = 0.25, 0.75
+# The first radius, as a share of the size of x. A bolder start leaves the basin more often.
+_FIRST = 0.05
 
 
 class _Memory(NamedTuple):
     seen: Extremes
-    sized: Bool[Array, " n"]  # the start was not zero, so it says how large the parameter is
+    unsized: Bool[Array, " n"]  # the start was zero, so it says nothing of the parameter's size
     control: Scalar  # the radius, or the textbook's λ
+    rounding: Scalar  # of the cost
     # The last step, and what came of it.
     delta: Vector
-    length: Scalar
     predicted: Scalar
     small: Bool[Array, ""]
-    ratio: Scalar
+    poor: Bool[Array, ""]
     bracketed: Bool[Array, ""]
+    metric: Vector
 
 
 @saveable("LevenbergMarquardt")
@@ -80,16 +83,15 @@ class LevenbergMarquardt(Iterative):
     def _begin(self, problem: Problem, x0: Point) -> tuple[Model, _Memory]:
         shapes = jax.eval_shape(lambda: self._linearize(problem, x0))
         zero, vector = zeros_like_shapes((shapes.cost, shapes.gradient))
-        sized, no = problem.magnitude(x0) > 0, jnp.array(False)
-        return shapes, _Memory(
-            Extremes.initial(vector), sized, zero, vector, zero, zero, no, zero, no
-        )
+        unsized, no = problem.magnitude(x0) == 0, jnp.array(False)
+        seen = Extremes.initial(vector)
+        return shapes, _Memory(seen, unsized, zero, zero, vector, zero, no, no, no, vector)
 
     def _evaluate(self, problem: Problem, state: State) -> Model:
         if not problem.costly_curvature:
             return self._linearize(problem, state.trial)
         cost = problem.cost(state.trial)
-        hopeful = cost <= state.model.cost + cost_rounding(problem, state.x, state.model)
+        hopeful = cost <= state.model.cost + state.memory.rounding
         wanted = (hopeful | state.memory.small | (state.steps < 0)) & (state.status == RUNNING)
         rejected = dataclasses.replace(state.model, cost=cost)
         return when(wanted, lambda: self._linearize(problem, state.trial), rejected)
@@ -98,17 +100,31 @@ class LevenbergMarquardt(Iterative):
         self, problem: Problem, state: State, model: Model
     ) -> tuple[Bool[Array, ""], _Memory]:
         memory: _Memory = state.memory
-        fall = state.model.cost - model.cost
-        slopes = [jnp.sum(at.gradient * memory.delta) for at in (state.model, model)]
+        delta, predicted, fall = memory.delta, memory.predicted, state.model.cost - model.cost
+        slope_before, slope_after, squared_length = totals(
+            state.model.gradient * delta, model.gradient * delta, (memory.metric * delta) ** 2
+        )
         # A change in cost that rounding hides still shows in the slopes at the two ends.
         # Judging by those takes the answer from half the digits to all of them.
-        rounding = cost_rounding(problem, state.x, state.model)
-        hidden = jnp.maximum(jnp.abs(fall), jnp.abs(memory.predicted)) <= rounding
-        fall = jnp.where(hidden, -(slopes[0] + slopes[1]) / 2, fall)
+        hidden = jnp.maximum(jnp.abs(fall), jnp.abs(predicted)) <= memory.rounding
+        fall = jnp.where(hidden, -(slope_before + slope_after) / 2, fall)
         finite = is_finite(state.trial, model)
-        ratio = jnp.where(finite & (memory.predicted > 0), fall / memory.predicted, -1)
-        accepted = fall > 0 if self.damping == "textbook" else ratio > 1e-4
-        return accepted, memory._replace(ratio=ratio, bracketed=finite & (slopes[1] > 0))
+        if self.damping == "textbook":
+            accepted = finite & (fall > 0)
+            poor, control = ~accepted, memory.control * jnp.where(accepted, 0.1, 10)
+        else:
+            valid, length = finite & (predicted > 0), jnp.sqrt(squared_length)
+            accepted, poor = (
+                valid & (fall > 1e-4 * predicted),
+                ~(valid & (fall >= _POOR * predicted)),
+            )
+            growth = jnp.where(jnp.abs(fall - predicted) < 1e-4 * predicted, 8, 2)
+            grown = jnp.maximum(
+                memory.control, jnp.where(fall > _GOOD * predicted, growth * length, 0)
+            )
+            control = jnp.where(poor, length / 2, grown)
+        bracketed = finite & (slope_after > 0)
+        return accepted, memory._replace(control=control, poor=poor, bracketed=bracketed)
 
     def _propose(
         self, problem: Problem, state: State, accepted: Bool[Array, ""], tol: Scalar
@@ -118,53 +134,47 @@ class LevenbergMarquardt(Iterative):
         running = state.status == RUNNING
         if self.damping == "textbook":
             metric = jnp.ones_like(model.gradient)
-            damping = memory.control * jnp.where(accepted, 0.1, 10)
-            damping = jnp.maximum(damping, jnp.finfo(tol.dtype).tiny ** 0.5)
+            damping = jnp.maximum(memory.control, jnp.finfo(tol.dtype).tiny ** 0.5)
             control = jnp.where(state.steps == 0, _TEXTBOOK_DAMPING, damping)
             step = _textbook_step(problem, x, gauge, System(control, metric, gauge.free, running))
-            stuck = memory.small & ~accepted
+            stuck = memory.small & memory.poor
         else:
-            metric = _metric(gauge, memory.sized)
-            control = jnp.where(state.steps == 0, _first_radius(gauge, metric), _radius(memory))
+            size = jnp.sqrt(gauge.squared_size)
+            metric = _metric(gauge, size, memory.unsized)
+            first = jnp.where(
+                size > 0, jnp.maximum(_FIRST * size, 1e-3 * gauge.length), 2 * gauge.length
+            )
+            control = jnp.where(state.steps == 0, nonzero(first), memory.control)
             system = System(jnp.zeros_like(tol), metric, gauge.free, running)
             step = find_step(problem, x, model, system, gauge.negligible, control)
-            stuck = memory.small & ((memory.ratio < _POOR) | memory.bracketed)
+            stuck = memory.small & (memory.poor | memory.bracketed)
 
-        move = take_step(problem, x, model, step.delta)
-        status = gauge.status(step, stuck, memory.bracketed)
-        memory = memory._replace(
-            seen=gauge.remember(step),
-            control=control,
-            delta=move.delta,
-            length=norm(metric * step.delta),
-            predicted=move.predicted,
-            small=gauge.is_small(step.delta),
+        trial, delta, predicted = take_step(problem, x, model, step.delta)
+        status, seen, small = gauge.judge(step, stuck, memory.bracketed)
+        no = jnp.array(False)
+        memory = _Memory(
+            seen,
+            memory.unsized,
+            control,
+            gauge.cost_rounding,
+            delta,
+            predicted,
+            small,
+            no,
+            no,
+            metric,
         )
-        return Proposal(move.trial, memory, status)
+        return Proposal(trial, memory, status)
 
 
-def _metric(gauge: Gauge, sized: Bool[Array, " n"]) -> Vector:
+def _metric(gauge: Gauge, size: Scalar, unsized: Bool[Array, " n"]) -> Vector:
     """D: the greatest length that each column of J has had, with a floor.
 
     Without the floor, a parameter that hardly matters at this point could move to many times
     its own size for free, typically on to a plateau that it never leaves.
     """
-    sensitivity = gauge.seen.sensitivity
-    typical = jnp.sqrt(jnp.mean((sensitivity * gauge.magnitude) ** 2))
-    floor = jnp.where(sized, 0.1 * typical / gauge.seen.magnitude, 0)
-    return nonzero(jnp.maximum(sensitivity, floor))
-
-
-def _first_radius(gauge: Gauge, metric: Vector) -> Scalar:
-    size = norm(metric * gauge.magnitude)
-    at_origin = nonzero(jnp.maximum(gauge.length, norm(gauge.gradient / metric)))
-    return jnp.where(size > 0, jnp.maximum(size, 1e-3 * gauge.length), 2 * at_origin)
-
-
-def _radius(memory: _Memory) -> Scalar:
-    growth = jnp.where(jnp.abs(memory.ratio - 1) < 1e-4, 8, 2)
-    kept = jnp.where(memory.ratio > _GOOD, growth * memory.length, 0)
-    return jnp.where(memory.ratio < _POOR, memory.length / 2, jnp.maximum(memory.control, kept))
+    floor = jnp.where(unsized, 0, len(unsized) ** -0.5 * size / gauge.seen.magnitude)
+    return nonzero(jnp.maximum(gauge.seen.sensitivity, floor))
 
 
 def _textbook_step(problem: Problem, x: Point, gauge: Gauge, system: System) -> Step:
@@ -176,6 +186,7 @@ def _textbook_step(problem: Problem, x: Point, gauge: Gauge, system: System) -> 
         undamped = dataclasses.replace(system, damping=jnp.zeros_like(system.damping))
         return find_step(problem, x, model, undamped, gauge.negligible)._replace(delta=damped.delta)
 
-    slowing = gauge.is_small(damped.delta) | (gauge.promise(damped) <= gauge.rounding**2)
+    verdict = gauge.judge(damped)
+    slowing = verdict.small | (verdict.seen.promise <= gauge.rounding**2)
     unchecked = Step(damped.delta, jnp.full_like(damped.full, jnp.inf), jnp.array(True))
     return when(system.wanted & slowing, check, unchecked)

@@ -37,10 +37,9 @@ class _Undamped(Iterative):
         ones = jnp.ones_like(model.gradient)
         system = System(jnp.zeros_like(tol), ones, gauge.free, wanted, shortest=True)
         step = find_step(problem, x, model, system, gauge.negligible)
-        status = jnp.where(accepted, gauge.status(step), Status.NON_FINITE.value)
-        return Proposal(
-            take_step(problem, x, model, step.delta).trial, gauge.remember(step), status
-        )
+        status, seen, _ = gauge.judge(step)
+        trial = take_step(problem, x, model, step.delta).trial
+        return Proposal(trial, seen, jnp.where(accepted, status, Status.NON_FINITE.value))
 
 
 @saveable("Newton")

@@ -1,0 +1,29 @@
+"""Certified values and published minima."""
+
+import mgh_problems
+import nist_problems
+import pytest
+
+import jaxdescent as jd
+
+HARDEST = ["Bennett5", "BoxBOD", "ENSO", "Eckerle4", "Hahn1", "Lanczos3", "MGH09", "MGH10", "MGH17"]
+
+
+@pytest.mark.parametrize("name", HARDEST)
+def test_nist(name, data_dir):
+    problem = nist_problems.load(data_dir / "nist", name)
+    for start in problem.starts:
+        solution = jd.least_squares(problem.residual, start, problem.data)
+        assert solution.success and nist_problems.digits(solution.x, problem.certified) >= 6
+    errors = jd.covariance(problem.residual, solution.x, problem.data).standard_errors
+    assert nist_problems.digits(errors, problem.deviations) >= 5
+
+
+@pytest.mark.parametrize(
+    "name", ["brown_badly_scaled", "powell_singular", "brown_dennis", "linear_rank_one_with_zeros"]
+)
+def test_more_garbow_hillstrom(name):
+    problem = mgh_problems.PROBLEMS[name]
+    for start in mgh_problems.starts(problem):
+        solution = jd.least_squares(problem.residual, start)
+        assert solution.success and mgh_problems.reached(problem, solution.x)
