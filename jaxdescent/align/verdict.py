@@ -1,0 +1,110 @@
+"""How well an alignment matches, and whether it can be believed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxdescent.align.problem import AlignmentProblem, Estimate, for_channels, is_seen, solve_gram
+from jaxdescent.align.scene import Picture, Plane, stored
+from jaxdescent.core.linalg import Vector, nonzero
+from jaxdescent.core.problem import Scalar
+from jaxdescent.core.status import Status
+from jaxdescent.image.sampling import inside
+
+_LEAST_OVERLAP = 0.25
+# Edges are differences across this many pixels, which noise and blur disturb less than one.
+_SPAN = 4
+# A direction counts as having no edges if, of the product of the two pictures' energies, it has
+# under this share of what the strongest direction has.
+_LEAST_EDGES = 1e-5
+_DIRECTIONS = np.stack([f(np.arange(16) * np.pi / 16) for f in (np.cos, np.sin)])
+
+
+class Match(NamedTuple):
+    appearance: Vector  # λ
+    score: Scalar
+    overlap: Scalar
+    flat: Bool[Array, ""]  # what is in view has no edges in some direction
+    blank: Bool[Array, ""]  # the image holds no finite pixel there
+
+
+def measure(problem: AlignmentProblem, x: Estimate) -> Match:
+    level, view = problem.finest
+    values = stored(view.sample(x.matrix, level.x, level.y))[:, :-1]
+    appearance, basis = x.appearance, level.jacobian[problem.parameters :]
+    if len(basis) and not appearance.size:
+        error, weights = problem.weigh(values - level.template, level)
+        weighted = basis * for_channels(weights, error)[None]
+        appearance = solve_gram(weighted @ basis.T, weighted @ error.ravel())
+    model, seen = problem.expected(appearance, level), is_seen(values)
+    # The loss has no say in the score: it would hide just the pixels that tell of a wrong match.
+    shown = jnp.where(seen, level.weights, 0)
+    score, flat = _edge_agreement(jnp.where(seen[None], values, 0), model, shown)
+    overlap = shown.sum() / nonzero(jnp.sum(level.weights))
+    centre = view.locate(x.matrix, *jnp.zeros((2, 1, 1), x.matrix.dtype))
+    return Match(
+        appearance,
+        score,
+        overlap,
+        flat,
+        (overlap == 0) & inside(view.pixels.shape[1:], *centre)[0, 0],
+    )
+
+
+def judge(status: Int[Array, ""], match: Match, least_score: Scalar) -> Int[Array, ""]:
+    """The solver's status, unless the match shows a more telling cause of failure."""
+    for failed, cause in [
+        ((status == Status.CONVERGED.value) & ~(match.score >= least_score), Status.OFF_TARGET),
+        (match.flat, Status.DEGENERATE),
+        (match.overlap < _LEAST_OVERLAP, Status.INFEASIBLE),
+        (match.blank, Status.NON_FINITE),
+    ]:
+        status = jnp.where(failed, cause.value, status)
+    return status
+
+
+def _edge_agreement(image: Picture, model: Picture, weights: Plane) -> tuple[Scalar, Array]:
+    """The correlation of the two pictures' edges in the direction where it is least.
+
+    Brightness itself correlates well at many wrong answers, and edges do not. Strong edges are
+    capped, so that neither one of them nor an occluder outweighs the rest.
+    """
+    span = max(1, min(_SPAN, min(weights.shape) // 6))
+    stride = 1 if weights.size < 4096 else 2
+
+    def corners(array: Array) -> list[Array]:
+        height, width = (side - span for side in weights.shape)
+        return [
+            lax.slice(array, (0, y, x), (len(array), y + height, x + width), (1, stride, stride))
+            for y, x in ((0, 0), (0, span), (span, 0))
+        ]
+
+    def edges(picture: Picture) -> Array:
+        here, right, below = corners(picture)
+        return jnp.stack([right - here, below - here]).reshape(2, -1)
+
+    here, right, below = corners(jnp.broadcast_to(weights, image.shape))
+    each = jnp.minimum(here, jnp.minimum(right, below)).ravel()
+    found, expected = edges(image), edges(model)
+    found_squares, expected_squares = (e[0] ** 2 + e[1] ** 2 for e in (found, expected))
+    cap = (each @ expected_squares) / nonzero(each.sum()) + 1e-24
+    # Only where the model has edges does it matter what the image has.
+    say = each * expected_squares / (expected_squares + cap)
+    rows = jnp.concatenate(
+        [
+            found * lax.rsqrt(found_squares + cap)[None],
+            expected * lax.rsqrt(expected_squares + cap)[None],
+        ]
+    )
+    products = (rows * say[None]) @ rows.T
+
+    forms = np.zeros((3, _DIRECTIONS.shape[1], 4, 4))
+    for form, (i, j) in zip(forms, [(0, 2), (0, 0), (2, 2)], strict=True):
+        form[:, i : i + 2, j : j + 2] = np.einsum("id,jd->dij", _DIRECTIONS, _DIRECTIONS)
+    shared, first, second = jnp.tensordot(forms.astype(image.dtype), products, 2)
+    score = jnp.min(shared * lax.rsqrt(nonzero(first * second)))
+    energies = first * second
+    return score, energies.min() <= _LEAST_EDGES * energies.max()
