@@ -130,7 +130,7 @@ def _photo_outputs(parser: argparse.ArgumentParser, default: str) -> None:
         "--output",
         metavar="PATH",
         type=Path,
-        help=f"a .csv file for the points, or a folder for .pts files; {default}",
+        help=f"for the points: a .csv file, a .pts file, or a folder of .pts files; {default}",
     )
     add("--overlay", metavar="FOLDER", type=Path, help="write each photo with its points drawn in")
 

@@ -56,21 +56,25 @@ class PhotoOutputs:
         self._output: Path | None = options.output
         self._overlay: Path | None = options.overlay
         self._found: list[tuple[Path, landmarks.Prediction]] = []
-        self._pts_folder = None
-        files = []
-        if self._output is not None and self._output.suffix.lower() == ".csv":
-            files.append(self._output)
-        elif self._output is not None:
-            if self._output.suffix[1:].isalpha() and not self._output.is_dir():
-                raise ValueError(f"{self._output}: points go to a .csv file, or to a folder")
-            self._pts_folder = self._output
-            files += _pts_files(self._output, photos)
+        self._pts_folder, self._stem = None, {photo: photo.stem for photo in photos}
+        files, output = [], self._output
+        if output is not None and output.suffix.lower() == ".csv":
+            files.append(output)
+        elif output is not None:
+            self._pts_folder = output
+            if output.suffix.lower() == ".pts" and len(photos) == 1:
+                self._pts_folder, self._stem = output.parent, {photos[0]: output.stem}
+            elif output.suffix[1:].isalpha() and not output.is_dir():
+                raise ValueError(
+                    f"{output}: points go to a .csv file, a folder, or for one photo a .pts file"
+                )
+            files += _pts_files(self._pts_folder, list(self._stem.values()))
         if self._overlay is not None:
             files += [_overlay_file(self._overlay, photo) for photo in photos]
         if self._overlay or self._pts_folder:
             check_distinct(photos, "their output files; run them apart, or write only a .csv file")
         check_outputs(files, [*inputs, *photos], options.force)
-        self._stems = {fold(photo.stem) for photo in photos}
+        self._taken = set(map(fold, self._stem.values()))
 
     def add(self, photo: Path, image: np.ndarray, found: landmarks.Prediction) -> None:
         """Write what is written for each photo, and keep the rest."""
@@ -80,10 +84,10 @@ class PhotoOutputs:
             io.write_image(_overlay_file(self._overlay, photo), drawn)
         if self._pts_folder is not None:
             # The second face of a.jpg must not take the file of a photo named a_2.jpg.
-            numbered = (f"{photo.stem}_{number}" for number in itertools.count(2))
-            free = (stem for stem in numbered if fold(stem) not in self._stems)
+            numbered = (f"{self._stem[photo]}_{number}" for number in itertools.count(2))
+            free = (stem for stem in numbered if fold(stem) not in self._taken)
             for index, points in enumerate(np.asarray(found.points)):
-                stem = next(free) if index else photo.stem
+                stem = next(free) if index else self._stem[photo]
                 io.write_points(self._pts_folder / f"{stem}.pts", points)
 
     def finish(self, print_points: bool) -> None:
@@ -103,16 +107,16 @@ def _overlay_file(folder: Path, photo: Path) -> Path:
     return folder / f"{photo.stem}.overlay.jpg"
 
 
-def _pts_files(folder: Path, photos: Sequence[Path]) -> list[Path]:
+def _pts_files(folder: Path, stems: Sequence[str]) -> list[Path]:
     """The files that are sure to be written, and existing ones that more faces would replace."""
-    stems = {fold(photo.stem) for photo in photos}
+    folded = set(map(fold, stems))
     at_risk = [
         file
         for file in (folder.iterdir() if folder.is_dir() else [])
         if file.suffix.lower() == ".pts"
-        and not stems.isdisjoint(map(fold, (file.stem, re.sub(r"_\d+$", "", file.stem))))
+        and not folded.isdisjoint(map(fold, (file.stem, re.sub(r"_\d+$", "", file.stem))))
     ]
-    return [*at_risk, *(folder / f"{photo.stem}.pts" for photo in photos)]
+    return [*at_risk, *(folder / f"{stem}.pts" for stem in stems)]
 
 
 def check_distinct(photos: Sequence[Path], shared: str) -> None:

@@ -10,7 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdescent.io.csv_formats import parse_boxes, parse_csv
-from jaxdescent.io.files import MAX_DATASET_BYTES, MAX_SHAPE_BYTES, PathLike, read_text
+from jaxdescent.io.files import (
+    MAX_DATASET_BYTES,
+    MAX_JSON_BYTES,
+    MAX_SHAPE_BYTES,
+    PathLike,
+    read_text,
+)
 from jaxdescent.io.image_finder import ImageFinder, fold, image_stem
 from jaxdescent.io.images import IMAGE_SUFFIXES, ImageFiles
 from jaxdescent.io.imglab import parse_imglab
@@ -144,7 +150,8 @@ class _Reader:
         if path.name.lower() == "boxes.csv":
             raise ValueError(f"{path}: boxes without points; name the folder of the .pts files")
 
-        text = read_text(path, MAX_DATASET_BYTES, self.encoding)
+        limit = MAX_JSON_BYTES if path.suffix.lower() == ".json" else MAX_DATASET_BYTES
+        text = read_text(path, limit, self.encoding)
         kind = {"<": ".xml", "{": ".json"}.get(text[:1024].lstrip()[:1], path.suffix.lower())
         if kind == ".xml":
             samples = parse_imglab(text, path)

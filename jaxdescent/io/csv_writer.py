@@ -23,8 +23,9 @@ def write_annotations(
 
     Args:
         path: the file, which is replaced if it exists.
-        images: the path of each shape's image. It is written relative to the CSV file, with `./`
-            in front if a spreadsheet might take it for a formula, a number or a date.
+        images: the path of each shape's image. It is written relative to the CSV file, unless it
+            is absolute and far away, and with `./` in front if a spreadsheet might take it for a
+            formula, a number or a date.
         shapes: 0-based (x, y). NaN is written as an empty cell.
         boxes: (x0, y0, x1, y1) for each shape.
         confidence: a number for each shape.
@@ -82,6 +83,8 @@ def _name_cell(image: PathLike, folder: Path) -> str:
         name = Path(os.path.relpath(image.parent.resolve() / image.name, folder.resolve()))
     except ValueError:  # Windows has no relative path to another drive.
         name = image.resolve()
+    if image.is_absolute() and name.parts[:2] == ("..", ".."):
+        name = image  # Far from the file, so the two are unlikely to move together.
     text = name.as_posix()
     if not name.is_absolute() and not re.fullmatch(r"[\w.].*\.[A-Za-z]\w*", text):
         text = f"./{text}"

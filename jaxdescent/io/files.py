@@ -10,7 +10,8 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
-MAX_DATASET_BYTES = 512 * 2**20
+MAX_JSON_BYTES = 512 * 2**20  # COCO files also carry masks, and so run larger.
+MAX_DATASET_BYTES = 128 * 2**20
 MAX_SHAPE_BYTES = 4 * 2**20
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.

@@ -9,7 +9,7 @@ MAX_COORDINATE = 1e6
 
 _NO_VALUE = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", "-", "–", "—"}
 _USUAL = re.compile(r"-?\d{1,6}(?:\.\d+)?")
-_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2})([., '])(\d{3})(?:(?!\2)[.,](\d*))?")
 # With three digits in front, the mark must be a decimal one: no photo is 100,000 pixels wide.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d?([.,])\d{3}")

@@ -9,20 +9,22 @@ from jaxtyping import ArrayLike, Float
 
 from jaxdescent.io.files import PathLike, replacing
 from jaxdescent.io.numerals import decimal_mark, is_number, is_value, parse_number
-from jaxdescent.io.samples import as_points, check_counts, mask_placeholders
+from jaxdescent.io.samples import MAX_POINTS, as_points, check_counts, mask_placeholders
 
-_COUNT = re.compile(r"n[_ ]?points\s*[:=]?\s*(.*?)[\s;,]*", re.IGNORECASE)
+_COUNT = re.compile(r"n[_ ]?points[\s:=;,]*(.*)", re.IGNORECASE)
 
 
 def parse_pts(
     text: str, path: Path, placeholders: Sequence[float]
 ) -> Float[np.ndarray, "points 2"]:
     """The 0-based points of a `.pts` file, with or without its header and braces."""
+    if text.count("\n") > 10 * MAX_POINTS:
+        raise ValueError(f"{path}: too many lines for the limit of {MAX_POINTS:,} points a shape")
     lines = [
         (f"{path}, line {number}", content)
         for number, line in enumerate(text.split("\n"), 1)
         for part in re.split(r"([{}])", line.partition("#")[0])
-        if (content := part.strip().strip(';,"').strip())
+        if (content := part.strip().strip(';," \t'))
     ]
     header, body = _split_header(lines)
     if not body:
@@ -40,7 +42,7 @@ def parse_pts(
     for where, line in header:
         count = _COUNT.fullmatch(line)
         if count and count[1] != str(len(body)):
-            raise ValueError(f"{where}: n_points is {count[1]}, but {len(body)} points follow")
+            raise ValueError(f"{where}: n_points is {count[1][:20]}, but {len(body)} points follow")
     return mask_placeholders(as_points(values, str(path)), placeholders) - 1
 
 

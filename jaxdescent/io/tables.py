@@ -12,6 +12,7 @@ from jaxdescent.io.numerals import decimal_mark, is_number, is_value, parse_numb
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _MAX_TITLE_ROWS = 30
+_MAX_LINE = 1_000_000
 _UNITS = re.compile(r"|[(\[]?(px|pixels?|-)[)\]]?", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _IMAGE_COLUMNS = (
@@ -75,6 +76,9 @@ def _unescape(name: str) -> str:
 
 def parse_table(text: str, path: Path, is_header: Callable[[list[str]], bool]) -> Table:
     """The rows under the first one that `is_header`, or else from the first row of data."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > _MAX_LINE:
+            raise ValueError(f"{path}, line {number}: past the limit of {_MAX_LINE:,} characters")
     declared = re.match(r'\s*"?sep=(.)"?\n', text, re.IGNORECASE)
     delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _score(text, d))
     rows = _rows(text, path, delimiter)

@@ -83,11 +83,11 @@ def read_video(path: PathLike, *, grey: bool = False) -> Video:
 def _open(path: Path) -> Iterator[tuple[Any, Any]]:
     av = require("av", "vision", "Reading video")
     check_file(path)
+    # Before version 19, PyAV refuses a file whose title is not UTF-8.
+    lenient = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
         # An absolute path is never taken for a URL, and a playlist may name only files.
-        container = av.open(
-            str(path.absolute()), options={"protocol_whitelist": "file"}, metadata_errors="ignore"
-        )
+        container = av.open(str(path.absolute()), options={"protocol_whitelist": "file"}, **lenient)
     except av.FFmpegError as error:
         raise ValueError(f"{path}: not a video, or a damaged one ({error.strerror})") from None
     with container:
@@ -95,7 +95,7 @@ def _open(path: Path) -> Iterator[tuple[Any, Any]]:
         # FFmpeg would render a text file as a video of its letters.
         if stream is None or stream.codec_context is None or container.format.name == "tty":
             raise ValueError(f"{path}: the file holds no video that can be decoded")
-        _check_size(path, stream.width, stream.height)
+        _check_size(path, stream.codec_context.width, stream.codec_context.height)
         yield container, stream
 
 
@@ -138,10 +138,11 @@ def write_video(
     try:
         with replacing(path) as temporary, av.open(str(temporary.absolute()), "w") as container:
             stream = container.add_stream(codec, Fraction(fps).limit_denominator(1001), options)
-            stream.height, stream.width = height + height % 2, width + width % 2
-            stream.pix_fmt = "yuv420p"
+            encoder = stream.codec_context
+            encoder.height, encoder.width = height + height % 2, width + width % 2
+            encoder.pix_fmt = "yuv420p"
             if codec != "h264":
-                stream.bit_rate = int(0.4 * height * width * fps)
+                encoder.bit_rate = int(0.4 * height * width * fps)
             for index, image in enumerate(itertools.chain([first], images)):
                 if image.shape[:2] != (height, width):
                     raise ValueError(

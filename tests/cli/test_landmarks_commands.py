@@ -152,6 +152,8 @@ def test_predict_from_boxes(run):
     assert_allclose(jd.io.read_annotations("out").shapes, truth.shapes, atol=3)
     Path("printed.csv").write_text(run("predict model test/1.png --box 55 55 145 145").out)
     assert_allclose(jd.io.read_annotations("printed.csv").shapes, truth.shapes[1:2], atol=3)
+    run("predict model test/1.png --box 55 55 145 145 -o one.pts")
+    assert_allclose(jd.io.read_points("one.pts"), truth.shapes[1], atol=3)
 
 
 def test_predict_detects_every_face_and_survives_a_bad_photo(run):
@@ -216,7 +218,7 @@ def test_track_keeps_the_frames_before_damage(run, monkeypatch):
         ("evaluate model test --plot curve.txt", ".png"),
         ("predict model test -o test", "exists"),
         ("predict model test -o labels.csv", "exists"),
-        ("predict model test -o out.json", ".csv file, or to a folder"),
+        ("predict model test -o out.json", ".csv file, a folder"),
         ("predict model test train --overlay seen", "would share"),
         ("predict model train --boxes test/boxes.csv", "no box for 3.png"),
         ("predict model test --box 9 9 5 5", "X0 < X1"),

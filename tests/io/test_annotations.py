@@ -256,6 +256,7 @@ def test_a_code_page_is_never_guessed_blindly(save):
         ("a.csv", "image,x0,y0\n", "line 1: no rows"),
         ("a.csv", "image,x0,y0\na.png,,", "no labelled points"),
         ("a.csv", LONG + "a.png,2,1,1", "line 7: a.png has the point '2' twice"),
+        ("a.csv", "a.png" + ",1" * 500_000, "line 1: past the limit"),
         ("a.csv", b"PK\3\4....", "workbook"),
         ("a.csv", WIDE.encode("utf-16")[:-1], "line 3: not valid utf-16"),
         ("a.xml", XML[:-30], "line 9: broken XML"),
@@ -298,7 +299,9 @@ def test_errors_of_folders(save, tmp_path):
         read_annotations(tmp_path / "absent")
 
 
-@pytest.mark.parametrize(("name", "size"), [("a.pts", 5 * 2**20), ("a.json", 513 * 2**20)])
+@pytest.mark.parametrize(
+    ("name", "size"), [("a.pts", 5 * 2**20), ("a.csv", 129 * 2**20), ("a.json", 513 * 2**20)]
+)
 def test_large_files_are_refused_unread(tmp_path, name, size):
     with (tmp_path / name).open("wb") as file:
         file.truncate(size)

@@ -43,6 +43,13 @@ def test_a_phone_video_is_turned_upright(tmp_path):
     assert frame[8, 40, 0] > 180
 
 
+def test_a_title_in_a_legacy_encoding(tmp_path):
+    path = tmp_path / "a.avi"
+    write_video(path, frames())
+    path.write_bytes(path.read_bytes().replace(b"Lavf", b"caf\xe9"))
+    assert len(list(read_video(path))) == 12
+
+
 def test_a_cut_video_is_not_taken_for_a_whole_one(tmp_path):
     path = tmp_path / "a.mp4"
     with av.open(str(path), "w", options={"movflags": "faststart"}) as container:
