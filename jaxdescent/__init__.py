@@ -2,6 +2,7 @@
 
 import importlib
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from jaxdescent.core.api import least_squares, minimize
 from jaxdescent.core.curvature import (
@@ -23,12 +24,52 @@ from jaxdescent.study.batch import batch
 from jaxdescent.study.compare import compare
 from jaxdescent.study.comparison import Comparison
 
+if TYPE_CHECKING:
+    from jaxdescent import align, io, landmarks, lowrank, pose, sdm, study
+
 __version__ = "0.1.0"
 
-_SUBPACKAGES = ("align", "io", "landmarks", "lowrank", "pose", "sdm", "study")
+__all__ = [
+    "Cauchy",
+    "Chain",
+    "Comparison",
+    "Covariance",
+    "GaussNewton",
+    "Huber",
+    "LevenbergMarquardt",
+    "Newton",
+    "Optax",
+    "SoftL1",
+    "Solution",
+    "Status",
+    "Trimmed",
+    "Tukey",
+    "align",
+    "as_residual",
+    "batch",
+    "compare",
+    "covariance",
+    "gauss_newton_hessian",
+    "hessian",
+    "io",
+    "landmarks",
+    "least_squares",
+    "load",
+    "lowrank",
+    "minimize",
+    "pose",
+    "save",
+    "sdm",
+    "study",
+]
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in _SUBPACKAGES:
+    """The applications are imported when they are first used."""
+    if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

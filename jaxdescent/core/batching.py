@@ -7,6 +7,7 @@ member as soon as its own has finished.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +17,14 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxdescent.core.platforms import by_platform
 from jaxdescent.core.tracing import Closed, close
 from jaxdescent.core.trees import all_finite, select, silenced, zeros_like_shapes
 
 # The budget for one array across all lanes, which leaves room in L2 for several of them.
 _CACHE_BYTES = 256 * 1024
-MOST_LANES = 128
+_FEWEST_LANES, MOST_LANES = 16, 128
+_MEMBERS_PER_LANE = 200
 
 
 class Turn(NamedTuple):
@@ -43,7 +46,7 @@ def iterate(body: Callable[[PyTree], Turn], state: PyTree, rows: int = 0) -> tup
     state = jax.tree.map(jnp.asarray, state)
     closed = close(body, state)
     operands, structure = jax.tree.flatten((closed, state))
-    loop = _Loop(structure, closed.shapes, rows)
+    loop = _Loop(structure, closed.shapes, rows, closed.jaxpr.effects)
     return _mapped(loop, (), [()] * len(operands))(*map(lax.stop_gradient, operands))
 
 
@@ -77,6 +80,7 @@ class _Loop(NamedTuple):
     structure: Any  # of (body, state)
     turn: Turn  # shapes only
     rows: int
+    effects: Any
 
     def outputs(self, *batch: int) -> tuple[PyTree, PyTree]:
         def zeros(tree: PyTree, *axes: int) -> PyTree:
@@ -103,7 +107,8 @@ def _mapped(loop: _Loop, sizes: tuple[int, ...], axes: list[tuple[bool, ...]]) -
 
     @custom_vmap
     def run(*operands: Array) -> PyTree:
-        return _run_batch(loop, sizes, axes, list(operands)) if sizes else loop.run_one([*operands])
+        shapes = jax.eval_shape(lambda: loop.outputs(*sizes))
+        return by_platform(partial(_run, loop, sizes, axes), list(operands), shapes, loop.effects)
 
     @run.def_vmap
     def _(size: int, batched: list[bool], *operands: Array) -> tuple[PyTree, PyTree]:
@@ -114,9 +119,15 @@ def _mapped(loop: _Loop, sizes: tuple[int, ...], axes: list[tuple[bool, ...]]) -
     return run
 
 
-def _run_batch(
-    loop: _Loop, sizes: tuple[int, ...], axes: list[tuple[bool, ...]], operands: list[Array]
+def _run(
+    loop: _Loop,
+    sizes: tuple[int, ...],
+    axes: list[tuple[bool, ...]],
+    operands: list[Array],
+    on_cpu: bool,
 ) -> PyTree:
+    if not sizes:
+        return loop.run_one(operands)
     count = math.prod(sizes)
     if count == 0:
         return loop.outputs(*sizes)
@@ -134,18 +145,19 @@ def _run_batch(
             for operand, has in zip(operands, axes, strict=True)
         ]
 
-    def on_cpu() -> PyTree:
-        body, _ = jax.tree.unflatten(loop.structure, operands)
+    lanes = count  # an accelerator wants all the parallel work that it can get
+    if on_cpu:
+        body, state = jax.tree.unflatten(loop.structure, operands)
         pairs = zip(operands, axes, strict=True)
-        lanes = _lanes(body, [math.prod(a.shape[sum(has) :]) for a, has in pairs if any(has)])
-        if min(lanes, count) == 1:
-            return lax.map(lambda member: loop.run_one(fetch(member)), jnp.arange(count))
-        return _run_lanes(loop, fetch, own, count, min(lanes, count))
-
-    # An accelerator wants all the parallel work it can get, so every member has a lane.
-    outputs = lax.platform_dependent(
-        cpu=on_cpu, default=lambda: _run_lanes(loop, fetch, own, count, count)
-    )
+        own_sizes = [math.prod(a.shape[sum(has) :]) for a, has in pairs if any(has)]
+        lanes = min(count, _lanes(body, own_sizes))
+        if state is not None:
+            # All lanes run on until the last member is done, so each should get through many.
+            lanes = min(lanes, max(_FEWEST_LANES, _power_of_two(count // _MEMBERS_PER_LANE)))
+    if lanes == 1:
+        outputs = lax.map(lambda member: loop.run_one(fetch(member)), jnp.arange(count))
+    else:
+        outputs = _run_lanes(loop, fetch, own, count, lanes)
     return jax.tree.map(lambda leaf: leaf.reshape((*sizes, *leaf.shape[1:])), outputs)
 
 
@@ -157,7 +169,11 @@ def _lanes(body: Closed, operand_sizes: list[int]) -> int:
     largest = max(1, *operand_sizes, *(aval.size for aval in made)) * width
     lanes = min(MOST_LANES, _CACHE_BYTES // largest)
     # Members this large fill the vector units alone, and run best with real branches.
-    return 1 if lanes < 4 else 1 << (lanes.bit_length() - 1)
+    return 1 if lanes < 4 else _power_of_two(lanes)
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << max(most.bit_length() - 1, 0)
 
 
 def _run_lanes(loop: _Loop, fetch: Callable, own: list[bool], count: int, lanes: int) -> PyTree:
@@ -168,7 +184,7 @@ def _run_lanes(loop: _Loop, fetch: Callable, own: list[bool], count: int, lanes:
         return body, jax.vmap(lambda one: one, (state_axes,), axis_size=lanes)(state)
 
     def advance(carry: tuple) -> tuple:
-        members, fresh, started, state, results, log = carry
+        members, fresh, finished, state, results, log = carry
         body, initial = load(members)
         step = jax.vmap(lambda body, state: body(state), (body_axes, 0), axis_size=lanes)
         turn = step(body, select(fresh, initial, state))
@@ -179,15 +195,15 @@ def _run_lanes(loop: _Loop, fetch: Callable, own: list[bool], count: int, lanes:
 
         results = jax.tree.map(lambda a, b: keep(a, b, members), results, turn.result)
         log = jax.tree.map(lambda a, b: keep(a, b, members, turn.row), log, turn.record)
-        queue = started + _running_count(turn.done)
-        members = jnp.where(turn.done, jnp.minimum(queue - 1, count), members)
-        fresh = turn.done & (members < count)
-        return members, fresh, jnp.minimum(queue[-1], count), turn.state, results, log
+        done = turn.done & (members < count)
+        queue = finished + _running_count(done)
+        members = jnp.where(done, queue + (lanes - 1), members)
+        return members, done & (members < count), queue[-1], turn.state, results, log
 
-    members = jnp.arange(lanes, dtype=jnp.int32)
+    members = jnp.asarray(np.arange(lanes, dtype=np.int32))
     state = zeros_like_shapes(load(members)[1])
-    start = (members, jnp.ones(lanes, bool), jnp.int32(lanes), state, *loop.outputs(count))
-    return lax.while_loop(lambda carry: carry[0].min() < count, advance, start)[4:]
+    start = (members, jnp.ones(lanes, bool), jnp.int32(0), state, *loop.outputs(count))
+    return lax.while_loop(lambda carry: carry[2] < count, advance, start)[4:]
 
 
 def _running_count(flags: Bool[Array, " lanes"]) -> Int[Array, " lanes"]:

@@ -16,7 +16,7 @@ class Extremes(NamedTuple):
 
     sensitivity: Vector  # the greatest length of each column of the Jacobian
     magnitude: Vector  # the greatest size of each parameter
-    promise: Scalar  # |gradient · full step| at the last point
+    promise: Scalar  # twice the fall in cost that the undamped step promised at the last point
 
     @classmethod
     def initial(cls, zero: Vector) -> "Extremes":
@@ -47,7 +47,7 @@ class Gauge:
         squares = [(s * self.magnitude) ** 2 for s in (self.sensitivity, self.seen.sensitivity)]
         now, self.squared_size = totals(*squares)
         # The values that were subtracted to give the residual are about as large as J·x.
-        self.rounding = self.eps * (jnp.sqrt(now) + self.length)
+        self.squared_rounding = self.eps**2 * (now + 2 * jnp.abs(model.cost))
         # A parameter at zero has no size of its own, and borrows its uncertainty ‖r‖/‖∂r/∂x‖.
         reach = self.seen.magnitude
         determined = self.length < reach * self.sensitivity
@@ -57,7 +57,7 @@ class Gauge:
     @property
     def cost_rounding(self) -> Scalar:
         """The change in cost that rounding alone can make."""
-        return 4 * self.length * self.rounding
+        return 4 * self.length * jnp.sqrt(self.squared_rounding)
 
     def _within(self, tol: Scalar) -> Vector:
         return tol * self.size + self.eps**1.5 * self.seen.magnitude
@@ -79,7 +79,7 @@ class Gauge:
         columns = jnp.where(bracketed, seen.sensitivity, self.sensitivity)
         faded = self.sensitivity < self.eps**0.5 * seen.sensitivity
         promise, slope, moves, far, very_far, tilted, lost, alive = totals(
-            self.gradient * step.full,
+            -self.gradient * step.full,
             self.gradient * step.delta,
             ~(jnp.abs(step.delta) <= self.negligible),
             ~(jnp.abs(step.full) <= self.negligible),
@@ -88,10 +88,9 @@ class Gauge:
             faded & (self.sensitivity * seen.magnitude <= self.eps * self.length),
             self.sensitivity > 0,
         )
-        promise = jnp.abs(promise)
 
         # Where rounding decides the step, it stops shrinking before it is negligible.
-        in_noise = (promise <= self.rounding**2) & (promise > 0)
+        in_noise = (promise <= self.squared_rounding) & (promise > 0)
         arrived = ~far | (in_noise & (promise >= seen.promise))
         stationary = ~very_far | in_noise | (~tilted & (self.length > 0))
         # Some parameter has lost its effect on the cost, or none ever had any.

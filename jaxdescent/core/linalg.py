@@ -70,11 +70,11 @@ def solve_definite(
 ) -> tuple[Solved, Bool[Array, ""]]:
     """The fast solve, and whether `matrix` was definite and conditioned well enough for it."""
     if len(gradient) <= _SMALL:
-        inverse = _inverse(matrix)
-        step = -product(inverse, gradient)
+        swept = _swept(matrix)
+        step = product(swept, gradient)
         pushed = metric**2 * step
-        slopes = pushed * product(inverse, pushed)
-        inflation = diagonal(inverse) * diagonal(matrix)
+        slopes = -pushed * product(swept, pushed)
+        inflation = -diagonal(swept) * diagonal(matrix)
     else:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         step = -jsl.cho_solve((factor, True), gradient)
@@ -89,15 +89,15 @@ def diagonal(matrix: Matrix) -> Vector:
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def _inverse(matrix: Matrix) -> Matrix:
-    """Gauss-Jordan elimination, which gives NaN unless the matrix is positive definite."""
+def _swept(matrix: Matrix) -> Matrix:
+    """−matrix⁻¹ by the sweep operator; NaN unless the matrix is positive definite."""
     rows, columns = np.indices(matrix.shape, np.int32)
 
     def eliminate(k: Array, matrix: Matrix) -> Matrix:
         take = partial(lax.dynamic_slice_in_dim, slice_size=1, allow_negative_indices=False)
         row, column = take(matrix, k, axis=0), take(matrix, k, axis=1)
         pivot = take(row, k, axis=1)
-        row = jnp.where(columns[:1] == k, 1, row) / jnp.where(pivot > 0, pivot, jnp.nan)
+        row = jnp.where(columns[:1] == k, -1, row) / jnp.where(pivot > 0, pivot, jnp.nan)
         return jnp.where(rows == k, row, jnp.where(columns == k, 0, matrix) - column * row)
 
     return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, matrix)

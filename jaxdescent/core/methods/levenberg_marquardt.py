@@ -29,7 +29,7 @@ _FIRST = 0.05
 
 class _Memory(NamedTuple):
     seen: Extremes
-    unsized: Bool[Array, " n"]  # the start was zero, so it says nothing of the parameter's size
+    start: Vector  # the size of each parameter at the start
     control: Scalar  # the radius, or the textbook's λ
     rounding: Scalar  # of the cost
     # The last step, and what came of it.
@@ -83,9 +83,8 @@ class LevenbergMarquardt(Iterative):
     def _begin(self, problem: Problem, x0: Point) -> tuple[Model, _Memory]:
         shapes = jax.eval_shape(lambda: self._linearize(problem, x0))
         zero, vector = zeros_like_shapes((shapes.cost, shapes.gradient))
-        unsized, no = problem.magnitude(x0) == 0, jnp.array(False)
-        seen = Extremes.initial(vector)
-        return shapes, _Memory(seen, unsized, zero, zero, vector, zero, no, no, no, vector)
+        seen, no = Extremes.initial(vector), jnp.array(False)
+        return shapes, _Memory(seen, vector, zero, zero, vector, zero, no, no, no, vector)
 
     def _evaluate(self, problem: Problem, state: State) -> Model:
         if not problem.costly_curvature:
@@ -132,6 +131,7 @@ class LevenbergMarquardt(Iterative):
         x, model, memory = state.x, state.model, state.memory
         gauge = Gauge(problem, x, model, memory.seen, tol)
         running = state.status == RUNNING
+        start = jnp.where(state.steps == 0, gauge.magnitude, memory.start)
         if self.damping == "textbook":
             metric = jnp.ones_like(model.gradient)
             damping = jnp.maximum(memory.control, jnp.finfo(tol.dtype).tiny ** 0.5)
@@ -140,7 +140,7 @@ class LevenbergMarquardt(Iterative):
             stuck = memory.small & memory.poor
         else:
             size = jnp.sqrt(gauge.squared_size)
-            metric = _metric(gauge, size, memory.unsized)
+            metric = _metric(gauge, size, start)
             first = jnp.where(
                 size > 0, jnp.maximum(_FIRST * size, 1e-3 * gauge.length), 2 * gauge.length
             )
@@ -154,7 +154,7 @@ class LevenbergMarquardt(Iterative):
         no = jnp.array(False)
         memory = _Memory(
             seen,
-            memory.unsized,
+            start,
             control,
             gauge.cost_rounding,
             delta,
@@ -167,13 +167,14 @@ class LevenbergMarquardt(Iterative):
         return Proposal(trial, memory, status)
 
 
-def _metric(gauge: Gauge, size: Scalar, unsized: Bool[Array, " n"]) -> Vector:
+def _metric(gauge: Gauge, size: Scalar, start: Vector) -> Vector:
     """D: the greatest length that each column of J has had, with a floor.
 
     Without the floor, a parameter that hardly matters at this point could move to many times
-    its own size for free, typically on to a plateau that it never leaves.
+    its own size for free, typically on to a plateau that it never leaves. A start of zero
+    says nothing about size, so it gets no floor.
     """
-    floor = jnp.where(unsized, 0, len(unsized) ** -0.5 * size / gauge.seen.magnitude)
+    floor = jnp.where(start == 0, 0, len(start) ** -0.5 * size / gauge.seen.magnitude)
     return nonzero(jnp.maximum(gauge.seen.sensitivity, floor))
 
 
@@ -187,6 +188,6 @@ def _textbook_step(problem: Problem, x: Point, gauge: Gauge, system: System) -> 
         return find_step(problem, x, model, undamped, gauge.negligible)._replace(delta=damped.delta)
 
     verdict = gauge.judge(damped)
-    slowing = verdict.small | (verdict.seen.promise <= gauge.rounding**2)
+    slowing = verdict.small | (verdict.seen.promise <= gauge.squared_rounding)
     unchecked = Step(damped.delta, jnp.full_like(damped.full, jnp.inf), jnp.array(True))
     return when(system.wanted & slowing, check, unchecked)
