@@ -1,0 +1,210 @@
+"""`factorize`."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxdescent.core import checks
+from jaxdescent.core.checks import is_traced
+from jaxdescent.core.loop import Method
+from jaxdescent.core.methods.chain import check_method
+from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxdescent.core.sharding import flat_mesh
+from jaxdescent.core.tracing import compiled
+from jaxdescent.lowrank.inputs import read_factor, read_matrix, thinned
+from jaxdescent.lowrank.observations import Observations, Sparse, array_module
+from jaxdescent.lowrank.precision import warn_if_float32_hurts
+from jaxdescent.lowrank.restarts import Plan, Progress, Tally, search, search_in_steps
+from jaxdescent.lowrank.result import Factorization, coefficients_of
+from jaxdescent.lowrank.task import Task, conclude, pose
+
+_RESTARTS = 10
+# Past this many unknowns the default method stops factoring the Hessian.
+_LARGEST_DIRECT = 3000
+_APPROXIMATIONS: dict[str, Any] = {"kaufman": "kaufman", "full": "gauss_newton"}
+
+
+def factorize(
+    matrix: Any,
+    rank: int,
+    *,
+    mask: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    init: ArrayLike | Factorization | None = None,
+    restarts: int | None = None,
+    method: Method | None = None,
+    weights: ArrayLike | None = None,
+    ridge: float | Array = 0.0,
+    shape: tuple[int, int] | None = None,
+    jacobian: Literal["kaufman", "full"] = "kaufman",
+    agree: int = 2,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+    progress: Progress | None = None,
+    mesh: Mesh | None = None,
+) -> Factorization:
+    """Fit matrix ≈ left @ right.T to the observed entries, by variable projection.
+
+    It minimises ½ Σ wᵢⱼ(mᵢⱼ − leftᵢ·rightⱼ)² + ½ ridge·(‖left‖² + ‖right‖²). Only the factor
+    with fewer rows is iterated on; the other is solved for at every step (Chen, 2011, section 3).
+    The call compiles itself, and works under `jit`, `vmap` and `grad`.
+
+    Args:
+        matrix: An array with NaN for missing entries. Or, never made dense, a tuple
+            `(rows, columns, values)` or a SciPy sparse matrix, whose other entries are missing.
+        rank: The number of columns of each factor.
+        mask: True where an entry is observed. Whatever the other entries hold is ignored.
+        key: For the random starts. By default `jax.random.key(0)`.
+        init: The first start: a left factor, or an earlier result.
+        restarts: The most starts to run, `init` among them. By default 10, or 1 with `init`.
+        method: By default `LevenbergMarquardt(damping="textbook")`, with conjugate gradients
+            once the shorter factor has more than 3,000 elements. Past 8,000 every method uses them.
+        weights: wᵢⱼ ≥ 0, shaped like the values. An entry of zero weight is missing.
+        ridge: The penalty on the size of the factors, in the units of the matrix.
+        shape: Of a sparse matrix. By default, just enough for its entries.
+        jacobian: `"full"` gives Chen's Gauss-Newton matrix. `"kaufman"` drops the term of the
+            Jacobian that vanishes with the errors, and is faster. Exact Hessians ignore this.
+        agree: Stop once this many starts have ended at the least cost.
+        tol, max_steps, history: As for `least_squares`, for each solve.
+        progress: Called after each start, with their number, its cost and the least so far.
+        mesh: Devices among which to divide the longer side of the matrix.
+
+    >>> matrix = jnp.array([[1, 2, 3], [2, 4, 6], [3, 6, jnp.nan]])
+    >>> jd.lowrank.factorize(matrix, 1).completed[2, 2].round(3).item()
+    9.0
+    """
+    given = read_matrix(matrix, mask, weights, shape)
+    _check_problem(given, rank, ridge)
+    checks.check_choice("jacobian", jacobian, tuple(_APPROXIMATIONS))
+    checks.check_function("progress", progress, "(starts, cost, least_cost)")
+    rank, dtype, mesh = int(rank), given.values.dtype, flat_mesh(mesh)
+    penalty = array_module(ridge).asarray(ridge, dtype) if is_traced(ridge) or ridge else None
+    given = thinned(given)
+    flipped = given.shape[0] > given.shape[1]
+
+    first = None if init is None else _first_basis(init, given, rank, penalty, flipped)
+    unknowns = min(given.shape) * rank
+    plan = _plan(unknowns, dtype, method, first, key, restarts, agree, tol, max_steps, history)
+    observations = (given.transposed() if flipped else given).arranged(mesh)
+    task = pose(observations, rank, penalty, _APPROXIMATIONS[jacobian])
+    if not is_traced((task, plan)):
+        tally = search_in_steps(task, plan, progress)
+    elif progress is None:
+        tally = search(task, plan)
+    else:
+        raise TypeError("progress cannot be called from inside jit, vmap or grad; leave it out")
+
+    fit = dataclasses.replace(_report(task, tally, flipped), _pattern=_pattern(given))
+    if not is_traced(fit) and dtype == np.float32:
+        warn_if_float32_hurts(task, tally, fit, matrix)
+    return fit
+
+
+def _check_problem(given: Observations, rank: int, ridge: Any) -> None:
+    checks.check_count("rank", rank, 1)
+    if rank > min(given.shape):
+        raise ValueError(
+            f"rank must be at most {min(given.shape)}, the shorter side of a matrix of shape "
+            f"{given.shape}, not {rank}"
+        )
+    checks.check_number("ridge", ridge)
+    if not is_traced(given.weights) and not given.weights.any():
+        raise ValueError("matrix has no observed entry: all are NaN, masked out or of zero weight")
+
+
+def _first_basis(init: Any, given: Observations, rank: int, ridge: Any, flipped: bool) -> Array:
+    dtype, earlier = given.values.dtype, isinstance(init, Factorization)
+    left = read_factor("init", init.left if earlier else init, (given.shape[0], rank), dtype)
+    if not flipped:
+        return left
+    if earlier and init.right.shape == (given.shape[1], rank):
+        return init.right.astype(dtype)
+    return coefficients_of(given.arranged(None), left, ridge)
+
+
+def _plan(
+    unknowns: int,
+    dtype: np.dtype,
+    method: Method | None,
+    init: Array | None,
+    key: Any,
+    restarts: int | None,
+    agree: int,
+    tol: float | None,
+    max_steps: int | None,
+    history: bool,
+) -> Plan:
+    if method is None:
+        solver = "cg" if unknowns > _LARGEST_DIRECT else "direct"
+        method = LevenbergMarquardt(damping="textbook", linear_solver=solver)
+    check_method(method)
+    if restarts is None:
+        restarts = _RESTARTS if init is None else 1
+    steps = method._default_steps if max_steps is None else max_steps
+    checks.check_count("restarts", restarts)
+    checks.check_count("agree", agree, 1)
+    checks.check_count("max_steps", steps)
+    if tol is None:
+        tol = 1e-8 if dtype == np.float64 else 2e-6
+    checks.check_number("tol", tol, 0, 1)
+    xp = array_module(tol)
+    tolerance = xp.maximum(xp.asarray(tol, dtype), 2 * np.finfo(dtype).eps)
+    key = None if init is not None and restarts <= 1 else _key(key)
+    counts: list[Any] = [np.int32(count) for count in (steps, restarts, agree)]
+    rows = bool(history) * (int(steps) + 1)
+    large = unknowns > _LARGEST_DIRECT
+    return Plan(method, init, key, tolerance, *counts, history_rows=rows, large=large)
+
+
+def _key(key: Any) -> PRNGKeyArray:
+    if key is None:
+        return jax.random.key(0)
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if not hasattr(key, "dtype") or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
+    return key
+
+
+def _pattern(given: Observations) -> tuple[Array, ...]:
+    seen = given.weights != 0
+    parts = (seen, given.rows, given.columns) if isinstance(given, Sparse) else (seen.T,)
+    return tuple(map(jnp.asarray, parts))
+
+
+@compiled
+def _report(task: Task, tally: Tally, flipped: bool) -> Factorization:
+    found, coefficients, rms = conclude(task, tally.best)
+    order = -1 if flipped else 1
+    left, right = (found.x, coefficients)[::order]
+    rows, columns = (task.row_counts, task.column_counts[: len(coefficients)])[::order]
+    log, ridge = found.history, task.problem.ridge
+    if log is not None:
+        log = dataclasses.replace(
+            log,
+            x=log.x * task.basis_unit,
+            cost=task.in_user_units(log.cost),
+            gradient_norm=task.in_user_units(log.gradient_norm) / task.basis_unit,
+        )
+    return Factorization(
+        left=left,
+        right=right,
+        rms=rms,
+        cost=found.cost,
+        status=found.status,
+        success=found.success,
+        starts=tally.starts,
+        agreeing=tally.agreeing,
+        steps=tally.steps,
+        undetermined_rows=rows < task.rank,
+        undetermined_columns=columns < task.rank,
+        history=log,
+        _ridge=(0 if ridge is None else ridge) * task.value_unit * task.weight_unit,
+        _pattern=(),
+    )

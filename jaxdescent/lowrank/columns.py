@@ -1,0 +1,97 @@
+"""Each column's own least squares fit to the basis: the inner half of variable projection.
+
+For one column, A holds the weighted rows of the basis that it observes, and b its weighted
+values. All columns are solved at once by modified Gram-Schmidt on [A b]. Normal equations would
+square the condition number of A, which on the way to an optimum is often very large.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxdescent.core.problem import Scalar
+from jaxdescent.lowrank.panels import Panels
+
+Basis = Float[Array, "m rank"]
+
+
+class Fits(NamedTuple):
+    """A = QR, and the v that minimises ‖b − Av‖² + ridge·‖v‖²."""
+
+    q: Float[Array, "panels rank height width"]
+    errors: Float[Array, "panels height width"]  # b − Av
+    coefficients: Float[Array, "tiles rank width"]  # v
+    inverse: Float[Array, "tiles rank rank width"]  # R⁻¹, column by column
+    null: Float[Array, "tiles rank rank width"]  # vectors that span the null space of A, or zeros
+
+
+def fit_columns(panels: Panels, basis: Basis, ridge: Scalar | None) -> Fits:
+    roots = panels.roots[:, None]
+    vectors = jnp.concatenate([panels.from_rows(basis) * roots, panels.values[:, None] * roots], 1)
+    return _orthogonalize(panels, vectors, ridge)
+
+
+def _orthogonalize(
+    panels: Panels, vectors: Float[Array, "panels rank+1 height width"], ridge: Scalar | None
+) -> Fits:
+    rank, dtype = vectors.shape[1] - 1, vectors.dtype
+    # Each vector's recipe in terms of the columns of A. Times √ridge, these are the rows that a
+    # ridge appends to A.
+    identity = jnp.eye(rank + 1, rank, dtype=dtype)[None, :, :, None]
+    recipes = jnp.broadcast_to(identity, (panels.tiles, rank + 1, rank, vectors.shape[-1]))
+    # Below this, what is left of a vector is rounding.
+    floor = (16 * jnp.finfo(dtype).eps) ** 2 * panels.tile_sums(jnp.sum(vectors**2, axis=2))
+    # A column can use no more directions than it has entries.
+    room = panels.tile_sums(jnp.sum(panels.roots != 0, axis=1, dtype=dtype))
+    room = room if ridge is None else jnp.where(ridge > 0, rank, room)
+
+    def eliminate(carry: tuple, index: Array) -> tuple:
+        vectors, recipes, room = carry
+        pivot, recipe = _slot(vectors, index), _slot(recipes, index)
+        products = panels.tile_sums(jnp.sum(pivot * vectors, axis=2))
+        if ridge is not None:
+            products += ridge * jnp.sum(recipe * recipes, axis=2)
+        square = _slot(products, index)
+        alive: Bool[Array, "tiles 1 width"] = (square > _slot(floor, index)) & (room[:, None] > 0)
+        square = jnp.where(alive, square, 1)
+        later = jnp.arange(rank + 1)[None, :, None] > index
+        shares = jnp.where(alive & later, products / square, 0)[:, :, None]
+        vectors -= panels.from_tiles(shares) * pivot
+        carry = (vectors, recipes - shares * recipe, room - alive[:, 0])
+        return carry, jnp.where(alive, lax.rsqrt(square), 0)
+
+    (vectors, recipes, _), scales = lax.scan(eliminate, (vectors, recipes, room), jnp.arange(rank))
+    scales = scales.swapaxes(0, 1)
+    return Fits(
+        q=vectors[:, :rank] * panels.from_tiles(scales),
+        errors=vectors[:, rank],
+        coefficients=-recipes[:, rank],
+        inverse=recipes[:, :rank] * scales,
+        null=jnp.where(scales == 0, recipes[:, :rank], 0),
+    )
+
+
+def _slot(array: Array, index: Array) -> Array:
+    return lax.dynamic_slice_in_dim(array, index, 1, axis=1, allow_negative_indices=False)
+
+
+def shortest_coefficients(fits: Fits) -> Float[Array, "columns rank"]:
+    """A row for each column. Where many coefficients fit equally well, the shortest."""
+    tiles, rank, width = fits.coefficients.shape
+    vectors = jnp.concatenate([fits.null, fits.coefficients[:, None]], axis=1)
+    vectors = jnp.moveaxis(vectors, 0, 2).reshape(1, rank + 1, rank, tiles * width)
+    zero = jnp.zeros(1, jnp.int32)
+    flat = Panels(zero[None], zero, vectors[:, 0], jnp.ones_like(vectors[:, 0]), zero, 1, 1)
+    return _orthogonalize(flat, vectors, None).errors[0].T
+
+
+def cost_of(fits: Fits, ridge: Scalar | None) -> Scalar:
+    squares = jnp.sum(fits.errors**2)
+    return (squares if ridge is None else squares + ridge * jnp.sum(fits.coefficients**2)) / 2
+
+
+def gradient_of(panels: Panels, fits: Fits, rows: int) -> Basis:
+    pulls = (panels.roots * fits.errors)[:, None] * panels.from_tiles(fits.coefficients)[:, :, None]
+    return -panels.row_sums(pulls.sum(axis=3), rows)

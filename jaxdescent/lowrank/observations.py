@@ -1,0 +1,167 @@
+"""A matrix's observed entries, dense or sparse, with its columns divided among devices."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxdescent.core.checks import is_traced
+from jaxdescent.core.sharding import AXIS, round_up, spread
+from jaxdescent.lowrank.panels import Panels, as_one_panel, pack_dense, pack_sparse
+
+
+def array_module(*trees: PyTree) -> Any:
+    """NumPy for known values, where each JAX operation would be compiled on its own."""
+    return jnp if is_traced(trees) else np
+
+
+def on_each_device(mesh: Mesh | None, function: Callable, own: PyTree, *shared: PyTree) -> PyTree:
+    """`function(own, *shared)` for each device's part of `own`, joined along the first axis."""
+    if mesh is None:
+        return function(own, *shared)
+    split, whole = PartitionSpec(AXIS), [PartitionSpec()] * len(shared)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(split, *whole), out_specs=split, check_vma=False
+    )(own, *shared)
+
+
+def sum_over_devices(mesh: Mesh | None, function: Callable, own: PyTree, *shared: PyTree) -> PyTree:
+    if mesh is None:
+        return function(own, *shared)
+
+    def with_axis(*arguments: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[None], function(*arguments))
+
+    parts = on_each_device(mesh, with_axis, own, *shared)
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), parts)
+
+
+class Observations(eqx.Module):
+    """Where the weight is zero, so is the value. Devices split the first axis of every array."""
+
+    values: Float[Array, "..."]
+    weights: Float[Array, "..."]
+    shape: tuple[int, int] = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True, default=None, kw_only=True)
+
+    @abc.abstractmethod
+    def transposed(self) -> "Observations": ...
+
+    @abc.abstractmethod
+    def _divided(self, mesh: Mesh | None) -> "Observations":
+        """In the order that `panels` needs, and padded so that the devices have equal parts."""
+
+    @abc.abstractmethod
+    def _pack(self, roots: Array, in_order: bool) -> Panels:
+        """One device's part."""
+
+    @abc.abstractmethod
+    def counts(self) -> tuple[Int[Array, " m"], Int[Array, " padded"]]:
+        """How many entries each row and each column observes."""
+
+    @abc.abstractmethod
+    def _by_entry(self, flags: Bool[Array, " padded"]) -> Array:
+        """Each entry's column's flag."""
+
+    @property
+    def padded_columns(self) -> int:
+        return round_up(self.shape[1], self.mesh)
+
+    def arranged(self, mesh: Mesh | None) -> "Observations":
+        """Ready for `panels`, with a range of columns on each device."""
+        divided = dataclasses.replace(self._divided(mesh), mesh=mesh)
+        return divided if is_traced(divided) else spread(divided, mesh)
+
+    def only_columns(self, kept: Bool[Array, " padded"]) -> "Observations":
+        return dataclasses.replace(self, weights=jnp.where(self._by_entry(kept), self.weights, 0))
+
+    def panels(self, in_order: bool) -> Panels:
+        """Packed for speed, or `in_order`: columns as they stand, in one differentiable piece."""
+
+        def pack(part: "Observations") -> Panels:
+            seen = part.weights != 0
+            roots = jnp.where(seen, jnp.sqrt(jnp.where(seen, part.weights, 1)), 0)
+            panels = part._pack(roots, in_order)
+            return panels.undivided() if in_order else panels
+
+        return on_each_device(self.mesh, pack, self)
+
+
+class Dense(Observations):
+    """`values` and `weights` have a row for each column of the matrix."""
+
+    def transposed(self) -> "Dense":
+        return Dense(self.values.T, self.weights.T, self.shape[::-1])
+
+    def _divided(self, mesh: Mesh | None) -> "Dense":
+        spare = round_up(self.shape[1], mesh) - self.shape[1]
+        return jax.tree.map(lambda a: array_module(a).pad(a, ((0, spare), (0, 0))), self)
+
+    def _pack(self, roots: Array, in_order: bool) -> Panels:
+        return (as_one_panel if in_order else pack_dense)(self.values, roots)
+
+    def counts(self) -> tuple[Array, Array]:
+        seen = self.weights != 0
+        return seen.sum(axis=0), seen.sum(axis=1)
+
+    def _by_entry(self, flags: Array) -> Array:
+        return flags[:, None]
+
+
+class Sparse(Observations):
+    rows: Int[Array, " count"]
+    columns: Int[Array, " count"]  # padding lies past the last column
+
+    def transposed(self) -> "Sparse":
+        return Sparse(self.values, self.weights, self.shape[::-1], self.columns, self.rows)
+
+    def _divided(self, mesh: Mesh | None) -> "Sparse":
+        xp = array_module(self.columns)
+        order = xp.argsort(self.columns, stable=True)
+        real, padded = xp.ones(len(order), bool), round_up(self.shape[1], mesh)
+        if mesh is not None:
+            if xp is not np:
+                raise TypeError(
+                    "with a mesh, the rows and columns of a sparse matrix must be known: "
+                    "close over them instead of passing them through jit or vmap"
+                )
+            edges = np.searchsorted(self.columns[order], np.linspace(0, padded, mesh.size + 1))
+            # Rounded up, so that a similar pattern needs no new compilation.
+            longest = min(len(order), coarse(int(np.diff(edges).max())))
+            places = edges[:-1, None] + np.arange(longest)[None]
+            real = (places < edges[1:, None]).ravel()
+            order = order[np.where(real, places.ravel(), 0)]
+
+        def taken(array: Array, padding: int) -> Array:
+            own = array_module(array, order)
+            return own.where(real, own.asarray(array)[order], padding)
+
+        values, weights, rows = (taken(a, 0) for a in (self.values, self.weights, self.rows))
+        return Sparse(values, weights, self.shape, rows, taken(self.columns, padded))
+
+    def _pack(self, roots: Array, in_order: bool) -> Panels:
+        n = self.padded_columns // (1 if self.mesh is None else self.mesh.size)
+        columns = jnp.where(self.columns < self.shape[1], self.columns % n, n)
+        rows = jnp.minimum(self.rows, self.shape[0] - 1)
+        return pack_sparse(rows, columns, self.values, roots, (self.shape[0], n))
+
+    def counts(self) -> tuple[Array, Array]:
+        seen = (self.weights != 0).astype(jnp.int32)
+        by_row = jnp.zeros(self.shape[0], jnp.int32).at[self.rows].add(seen)
+        return by_row, jnp.zeros(self.padded_columns, jnp.int32).at[self.columns].add(seen)
+
+    def _by_entry(self, flags: Array) -> Array:
+        return flags.at[self.columns].get(mode="clip")
+
+
+def coarse(count: int) -> int:
+    """`count`, rounded up to one of four lengths in each doubling."""
+    unit = 1 << max(count.bit_length() - 3, 0)
+    return -(-count // unit) * unit

@@ -1,0 +1,2 @@
+def warn_if_float32_hurts(*a):
+    pass
