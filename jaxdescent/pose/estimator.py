@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdescent.core import loop
-from jaxdescent.core.batching import in_chunks
 from jaxdescent.core.checks import float_width
 from jaxdescent.core.linalg import Vector
 from jaxdescent.core.methods.chain import joined
@@ -18,7 +17,7 @@ from jaxdescent.core.solution import Solution
 from jaxdescent.core.tracing import compiled
 from jaxdescent.pose import features
 from jaxdescent.pose.camera import Camera, read_camera, read_pixels
-from jaxdescent.pose.features import Shape, Sums
+from jaxdescent.pose.features import Shape, Table
 from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
 from jaxdescent.pose.result import Pose, as_pose
 from jaxdescent.pose.rotations import rotate
@@ -75,10 +74,10 @@ class Estimator(eqx.Module):
 class _Summary(Problem):
     """The problem that the cascade was trained on."""
 
-    sums: Sums
+    table: Table
 
     def features(self, x: Placement) -> Float[Array, " m"]:
-        return features.features(x, self.sums)
+        return features.features(x, self.table)
 
     def cost(self, x: Placement) -> Scalar:
         return jnp.sum(self.features(x) ** 2) / 2
@@ -124,7 +123,7 @@ def _descend(estimator: Estimator, problem: Reprojection, centre: Float[Array, "
     shape, own_centre, radius = standard_shape(points, basis)
     rays = problem.camera.to_rays(*problem.pixels)
     view, sums = features.summarise(shape, rays, problem.seen)
-    solution = loop.solve(_Summary(sums), start, estimator.cascade)
+    solution = loop.solve(_Summary(sums.table()), start, estimator.cascade)
     x = view.to_camera(solution.x)
     shift = radius * x[4:] + jnp.stack(rotate(x[:4], centre - own_centre))
     return dataclasses.replace(solution, x=jnp.concatenate([x[:4], shift]))

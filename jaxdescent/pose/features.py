@@ -11,12 +11,13 @@ import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import jax.scipy.linalg as jsl
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxdescent.core.batching import when
-from jaxdescent.core.linalg import Vector, nonzero
+from jaxdescent.core.linalg import Vector
 from jaxdescent.pose.camera import Pair
 from jaxdescent.pose.reprojection import Placement
 from jaxdescent.pose.rotations import (
@@ -26,6 +27,7 @@ from jaxdescent.pose.rotations import (
     inverse,
     rotate,
     rows,
+    stacked,
     turn_between,
     turned,
     unit,
@@ -33,6 +35,9 @@ from jaxdescent.pose.rotations import (
 
 # How far the features are scaled up, at most, to make good the points that are unseen.
 _MOST_GAIN = 20
+
+# The features are the twelve entries of [R t], row by row, times this matrix.
+Table = Float[Array, "12 features"]
 
 
 class Shape(NamedTuple):
@@ -43,10 +48,15 @@ class Shape(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """The features are Σⱼ Pₓⱼ·plain[j] − P_zⱼ·weighted[j] for the pose P = [R t]; so for y."""
+    """Σ point·basis over the points: as it is, and weighted by u and by v."""
 
     plain: Float[Array, "4 k"]
     weighted: Float[Array, "4 2*k"]
+
+    def table(self) -> Table:
+        k = self.plain.shape[1]
+        across, down = (jnp.pad(self.plain, ((0, 0), sides)) for sides in ((0, k), (k, 0)))
+        return jnp.concatenate([across, down, -self.weighted])
 
 
 class View(NamedTuple):
@@ -77,21 +87,23 @@ def polynomial_basis(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "k n
 def summarise(shape: Shape, rays: Pair, seen: Bool[Array, " n"] | None = None) -> tuple[View, Sums]:
     dtype, (k, n) = shape.points.dtype, shape.basis.shape
     mask = jnp.ones(n, dtype) if seen is None else seen.astype(dtype)
-    shares = mask / nonzero(mask.sum())
-    directions = unit([*rays, jnp.ones(n, dtype)])
-    x, y, z = unit([jnp.sum(shares * part) for part in directions])
-    turn = lax.optimization_barrier(jnp.stack(unit([1 + z, y, -x, 0 * z])))
+    directions = stacked(unit([*rays, jnp.ones(n, dtype)]))
+    x, y, z = directions @ mask
+    turn = lax.optimization_barrier(
+        jnp.stack(unit([jnp.sqrt(x * x + y * y + z * z) + z, y, -x, 0 * z]))
+    )
     x, y, z = rotate(turn, directions)
-    u, v = mask * x / z, mask * y / z
+    factors = mask[None] * stacked([z, x, y]) / z[None]
 
-    terms = (shape.points[:, None] * shape.basis[None]).reshape(4 * k, n)
-    plain, by_u, by_v = ((terms @ factor).reshape(4, k) for factor in (mask, u, v))
-    centre = shape.points[:3] @ shares
-    size = jnp.sum(shares * dot(shape.points[:3], shape.points[:3])) - dot(centre, centre)
-    depth = jnp.sqrt(size / nonzero(jnp.sum(shares * (u * u + v * v))))
-    sums = jnp.stack([plain, by_u, by_v])
+    sums = (factors @ (shape.points[:, None] * shape.basis[None]).reshape(4 * k, n).T).reshape(
+        3, 4, k
+    )
+    *centre, count, squares = (
+        jnp.vstack([shape.points, dot(shape.points[:3], shape.points[:3])]) @ mask
+    )
+    depth = jnp.sqrt((squares - dot(centre, centre) / count) / jnp.sum(factors[1:] ** 2))
     if seen is not None:
-        sums = jnp.sum(sums[..., None] * _gain(shape.basis, seen)[None, None], axis=2)
+        sums = sums @ _gain(shape.basis, seen)
     in_depth = jnp.where(jnp.arange(4) == 3, depth, 1)[:, None]
     return View(turn, depth), Sums(sums[0], in_depth * jnp.concatenate([sums[1], sums[2]], axis=1))
 
@@ -102,16 +114,17 @@ def _gain(basis: Float[Array, "k n"], seen: Bool[Array, " n"]) -> Float[Array, "
 
     def inverse_gram() -> Array:
         gram = len(seen) * jnp.where(seen[None], basis, 0) @ basis.T
-        return jnp.linalg.inv(gram + (identity - gram) * seen.mean(dtype=gram.dtype) / _MOST_GAIN)
+        gram += (identity - gram) * seen.mean(dtype=gram.dtype) / _MOST_GAIN
+        return jsl.cho_solve(jsl.cho_factor(gram), identity)
 
     return when(~seen.all(), inverse_gram, identity)
 
 
-def features(x: Placement, sums: Sums) -> Float[Array, " 2*k"]:
-    across, down, depth = ([*row, shift] for row, shift in zip(rows(x[:4]), x[4:], strict=True))
-    k = sums.plain.shape[1]
-    left, right = (jnp.pad(sums.plain, ((0, 0), sides)) for sides in ((0, k), (k, 0)))
-    return dot(across, left) + dot(down, right) - dot(depth, sums.weighted)
+def features(x: Placement, table: Table) -> Float[Array, " features"]:
+    pairs = zip(rows(x[:4]), x[4:], strict=True)
+    entries = jnp.stack([entry for row, shift in pairs for entry in (*row, shift)])
+    # Without the barriers XLA spreads each entry over the features first, at twice the cost.
+    return lax.optimization_barrier(dot(lax.optimization_barrier(entries), table))
 
 
 def retract(x: Placement, step: Vector) -> Placement:

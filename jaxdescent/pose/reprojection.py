@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.linalg import Vector, norm
+from jaxdescent.core.linalg import Vector, diagonal, norm
 from jaxdescent.core.losses import Loss
 from jaxdescent.core.problem import Curvature, Model, Problem, Scalar
 from jaxdescent.pose.camera import Camera, Pair, Values, inverse_depth, perspective
-from jaxdescent.pose.rotations import Parts, cross, rotate, turned
+from jaxdescent.pose.rotations import Parts, cross, rotate, stacked, turned
 
 # A unit quaternion, and then where the object's centre lies in the camera's frame.
 Placement = Float[Array, "7"]
@@ -59,12 +59,14 @@ class Reprojection(Problem):
         halves = []
         for by_x, by_y, error in zip(push(scale, zero), push(zero, scale), errors, strict=True):
             by_shift = [by_x, by_y, -by_x * ray[0] - by_y * ray[1]]
-            halves.append(jnp.stack([*cross(arms, by_shift), *by_shift, roots * error]))
+            halves.append([*cross(arms, by_shift), *by_shift, roots * error])
         # With r as a seventh column of J, one product gives both JᵀJ and Jᵀr.
-        columns = jnp.concatenate(halves, axis=1)
+        columns = stacked([half for pair in zip(*halves, strict=True) for half in pair]).reshape(
+            7, -1
+        )
         products = columns @ columns.T
         matrix = products[:6, :6]
-        return Model(self._cost(squares), products[6, :6], jnp.diagonal(matrix), matrix)
+        return Model(self._cost(squares), products[6, :6], diagonal(matrix), matrix)
 
     def weights(self, squares: Values) -> Values:
         return jnp.ones_like(squares) if self.loss is None else self.loss.weights(squares)
@@ -85,9 +87,10 @@ def reprojection(
     points: Float[Array, "n 3"], pixels: Float[Array, "n 2"], camera: Camera, loss: Loss | None
 ) -> tuple[Reprojection, Float[Array, "3"]]:
     """The problem, and the centre that its points are measured from."""
-    seen = ~(jnp.isnan(points).any(axis=1) | jnp.isnan(pixels).any(axis=1))
+    u, v = pixels[:, 0], pixels[:, 1]
+    seen = ~(jnp.isnan(points).any(axis=1) | jnp.isnan(u) | jnp.isnan(v))
     points = jnp.where(seen[None], points.T, 0)
     centre = points.sum(axis=1) / jnp.maximum(seen.sum(dtype=points.dtype), 1)
     points = jnp.where(seen[None], points - centre[:, None], 0)
-    pixels = jnp.where(seen[None], pixels.T, camera.matrix[:2, 2:])
+    pixels = jnp.where(seen[None], stacked([u, v]), camera.matrix[:2, 2:])
     return Reprojection(points, pixels, seen, camera, loss), centre

@@ -67,6 +67,11 @@ def from_angles(angles: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3 3"]:
     return as_matrix(compose([cz, 0 * sz, 0 * sz, sz], [cy * cx, cy * sx, sy * cx, -sy * sx]))
 
 
+def stacked(vectors: Parts) -> Float[Array, "rows n"]:
+    """`jnp.stack` for vectors. Under `vmap` that one transposes, at three times the cost."""
+    return jnp.concatenate(list(vectors)).reshape(len(vectors), -1)
+
+
 def dot(a: Parts, b: Parts) -> Array:
     first, *rest = (p * q for p, q in zip(a, b, strict=True))
     return sum(rest, first)

@@ -13,8 +13,9 @@ from jaxdescent.pose.three_points import three_point_poses
 _TRIPLES, _ROBUST_TRIPLES = 8, 96
 # Rotations closer than 30° are taken to lead to one minimum.
 _SAME_BASIN = float(np.cos(np.radians(30) / 2))
-# A rival whose cost is this many times the best start's is not refined.
-_HOPELESS = 30
+# A rival is refined unless its cost is this many times the best start's. With few points the
+# ratio is largely chance, so the second number, over the points beyond three, is added.
+_HOPELESS = 3, 60
 
 
 def starts(problem: Reprojection) -> Float[Array, "3 7"]:
@@ -34,7 +35,8 @@ def starts(problem: Reprojection) -> Float[Array, "3 7"]:
     alike = jnp.maximum(*(jnp.abs(dot(poses[:4], other[:4])) for other in (best, twin)))
     other = poses[:, jnp.where(alike > _SAME_BASIN, jnp.inf, costs).argmin()]
     chosen = jnp.stack([best, twin, other])
-    hopeless = jax.vmap(problem.cost)(chosen[1:]) > _HOPELESS * costs.min()
+    ratio = _HOPELESS[0] + _HOPELESS[1] / (problem.seen.sum(dtype=costs.dtype) - 3)
+    hopeless = jax.vmap(problem.cost)(chosen[1:]) > ratio * costs.min()
     return jnp.where(jnp.pad(hopeless, (1, 0))[:, None], jnp.nan, chosen)
 
 
@@ -63,7 +65,7 @@ def _scattered_triples(seen: Bool[Array, " n"], count: int) -> Int[Array, "3 cou
     total = ranks[-1]
     i, j, k = ((shares[m].astype("float32") * (total - m)).astype(jnp.int32) for m in range(3))
     places = jnp.stack([i, i + 1 + j, i + 1 + k + (k >= j)]) % jnp.maximum(total, 1)
-    return jnp.searchsorted(ranks, places + 1, method="compare_all")
+    return jnp.searchsorted(ranks, places + 1)
 
 
 def _mirror_image(x: Placement, triangle: Float[Array, "3 3"]) -> Placement:

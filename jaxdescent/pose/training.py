@@ -22,7 +22,9 @@ from jaxdescent.pose.reprojection import Placement
 from jaxdescent.pose.rotations import as_quaternion, dot, turned
 
 # After two stages the right region has pulled clear of all but its neighbours.
-_PRUNE_AFTER = 2
+_PRUNE_AFTER, _KEPT = 2, 3
+# Pruning compiles the stages twice, so it must save at least this many of them a pose.
+_WORTH_PRUNING = 16
 _LEAST_SAMPLES_A_REGION = 50
 
 
@@ -35,7 +37,7 @@ def learn(
     poses: tuple[ArrayLike, ArrayLike] | None = None,
     noise: float = 0.002,
     samples: int = 20_000,
-    stages: int = 10,
+    stages: int | None = None,
     regions: int | None = None,
     polish: bool = True,
 ) -> Estimator:
@@ -54,7 +56,7 @@ def learn(
         poses: `(rotations, translations)` to train on, in place of a range and `samples`.
         noise: The standard deviation of a pixel coordinate, over the focal length.
         samples: How many views to simulate.
-        stages: How many learned steps a pose takes.
+        stages: How many learned steps a pose takes; by default 4, or 10 without the polish.
         regions: How many regions; 1 is plain SDM. By default as many as the range needs, which
             is 8 for ±60°.
         polish: Whether Levenberg-Marquardt then minimises the reprojection error.
@@ -62,6 +64,8 @@ def learn(
     points = _read_object(points)
     check_number("noise", noise, 0, 0.1, "(]")
     check_count("samples", samples, 1)
+    if stages is None:
+        stages = 4 if polish else 10
     check_count("stages", stages, 1)
     if regions is not None:
         check_count("regions", regions, 1)
@@ -93,7 +97,7 @@ def learn(
         )
     start = np.array([*mean_rotation(solutions[:, :4]), 0, 0, 1], dtype)
     cascade = sdm.fit(
-        features.features,
+        _features,
         np.broadcast_to(start, solutions.shape),
         solutions,
         Sums(sums.plain[0], sums.weighted),
@@ -103,10 +107,14 @@ def learn(
         retract=features.retract,
         difference=features.difference,
     )
-    if stages > _PRUNE_AFTER and len(centres) > 2:
-        cascade = cascade.pruned(_PRUNE_AFTER, keep=2)
+    if (stages - _PRUNE_AFTER) * (len(centres) - _KEPT) > _WORTH_PRUNING:
+        cascade = cascade.pruned(_PRUNE_AFTER, _KEPT)
     points, basis, start = map(jnp.asarray, (points, basis, start))
     return Estimator(points, cascade, float(noise), basis, start, bool(polish))
+
+
+def _features(x: Placement, sums: Sums) -> Float[Array, " features"]:
+    return features.features(x, sums.table())
 
 
 class _Nearest(eqx.Module):

@@ -34,16 +34,17 @@ def camera_pose(count: int = 1000, seed: int = 0) -> Experiment:
     starts, solutions, seen = _views(test_rng, count)
     octants = sdm.ParameterSigns([0, 1, 2])
     cascades = {
-        "SDM": sdm.fit(_residual, *training, stages=_STAGES),
-        "Global SDM": sdm.fit(_residual, *training, stages=_STAGES, partition=octants),
+        "SDM": sdm.fit(cube_residual, *training, stages=_STAGES),
+        "Global SDM": sdm.fit(cube_residual, *training, stages=_STAGES, partition=octants),
     }
     title = "Pose of a cube, from one fixed start"
     return Experiment(
-        title, _residual, starts, seen, solutions, classical_and(**cascades), _TOLERANCE
+        title, cube_residual, starts, seen, solutions, classical_and(**cascades), _TOLERANCE
     )
 
 
-def _residual(x: Float[Array, "6"], seen: Float[Array, "2 8"]) -> Float[Array, "2 8"]:
+def cube_residual(x: Float[Array, "6"], seen: Float[Array, "2 8"]) -> Float[Array, "2 8"]:
+    """The paper's residual: x is three angles and a translation, and the focal length is one."""
     placed = from_angles(x[:3]) @ jnp.asarray(_CUBE.T, x.dtype) + x[3:, None]
     return placed[:2] / placed[2:] - seen
 
@@ -51,5 +52,5 @@ def _residual(x: Float[Array, "6"], seen: Float[Array, "2 8"]) -> Float[Array, "
 def _views(rng: np.random.Generator, count: int) -> tuple[Array, Array, Array]:
     """Starts, true poses, and the corners as seen."""
     poses = jnp.asarray(_START + _RANGE * rng.uniform(-1, 1, (count, 6)))
-    seen = jax.jit(jax.vmap(_residual))(poses, rng.normal(0, _NOISE, (count, 2, 8)))
+    seen = jax.jit(jax.vmap(cube_residual))(poses, rng.normal(0, _NOISE, (count, 2, 8)))
     return jnp.asarray(np.tile(_START, (count, 1))), poses, seen
