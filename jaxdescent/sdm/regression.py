@@ -38,9 +38,13 @@ class Moments(eqx.Module):
         return cls(*vectors, bands=products, cross=jnp.zeros((features, outputs), dtype))
 
     def gram(self, centred: bool) -> Square:
-        size = len(self.feature_mean)
-        upper = jnp.vstack([jnp.pad(b, ((0, 0), (size - b.shape[1], 0))) for b in self.bands])
-        gram = jnp.where(jnp.tri(size, dtype=bool), upper.T, upper)
+        # Built block by block: XLA can take minutes to compile a transpose inside a select.
+        edges, rows = _band_edges(len(self.feature_mean)), []
+        for k, (start, stop) in enumerate(edges):
+            above = zip(self.bands[:k], edges[:k], strict=True)
+            left = [band[:, start - first : stop - first].T for band, (first, _) in above]
+            rows.append(jnp.hstack([*left, self.bands[k]]))
+        gram = jnp.vstack(rows)
         mean = self.feature_mean
         return gram if centred else gram + self.count * jnp.outer(mean, mean)
 
