@@ -20,13 +20,14 @@ from jaxdescent.pose.camera import Camera, read_camera, read_pixels
 from jaxdescent.pose.features import Shape, Table
 from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
 from jaxdescent.pose.result import Pose, as_pose
-from jaxdescent.pose.rotations import rotate
+from jaxdescent.pose.rotations import as_matrix
 from jaxdescent.pose.solver import refine
 from jaxdescent.sdm.cascade import Cascade
 
 # A success has an RMS of at most this many times the noise of one coordinate. At the right pose
 # it is under 1.42 times, on average.
 _PLAUSIBLE = 3
+_LEAST_NOISE = 1e-4  # what is allowed for after training without any
 
 
 @saveable("pose.Estimator")
@@ -112,7 +113,7 @@ def _estimate(estimator: Estimator, pixels: Array, camera: Camera, polish: bool)
         solution = joined(rough, refine(problem, rough.x))
     else:
         solution = _descend(estimator, problem, centre)
-    noise = jnp.asarray(estimator.noise, dtype) * camera.focal_length
+    noise = jnp.asarray(jnp.maximum(estimator.noise, _LEAST_NOISE), dtype) * camera.focal_length
     return as_pose(problem, centre, solution, _PLAUSIBLE * noise)
 
 
@@ -125,5 +126,5 @@ def _descend(estimator: Estimator, problem: Reprojection, centre: Float[Array, "
     view, sums = features.summarise(shape, rays, problem.seen)
     solution = loop.solve(_Summary(sums.table()), start, estimator.cascade)
     x = view.to_camera(solution.x)
-    shift = radius * x[4:] + jnp.stack(rotate(x[:4], centre - own_centre))
+    shift = radius * x[4:] + as_matrix(x[:4]) @ (centre - own_centre)
     return dataclasses.replace(solution, x=jnp.concatenate([x[:4], shift]))

@@ -22,11 +22,11 @@ from jaxdescent.pose.camera import Pair
 from jaxdescent.pose.reprojection import Placement
 from jaxdescent.pose.rotations import (
     Quaternion,
+    as_matrix,
     compose,
     dot,
     inverse,
     rotate,
-    rows,
     stacked,
     turn_between,
     turned,
@@ -121,16 +121,16 @@ def _gain(basis: Float[Array, "k n"], seen: Bool[Array, " n"]) -> Float[Array, "
 
 
 def features(x: Placement, table: Table) -> Float[Array, " features"]:
-    pairs = zip(rows(x[:4]), x[4:], strict=True)
-    entries = jnp.stack([entry for row, shift in pairs for entry in (*row, shift)])
-    # Without the barriers XLA spreads each entry over the features first, at twice the cost.
-    return lax.optimization_barrier(dot(lax.optimization_barrier(entries), table))
+    pairs = zip(as_matrix(x[:4]), x[4:], strict=True)
+    entries = [entry for row, shift in pairs for entry in (*row, shift)]
+    # Without the barrier XLA spreads each entry over the features first, at twice the cost.
+    return lax.optimization_barrier(dot(entries, table))
 
 
 def retract(x: Placement, step: Vector) -> Placement:
     # Depth changes by a factor, so that the object stays ahead.
     shift = x[4] + step[3], x[5] + step[4], x[6] * jnp.exp(step[5])
-    return jnp.stack([*turned(x[:4], step[:3]), *shift])
+    return jnp.append(turned(x[:4], step[:3]), jnp.stack(shift))
 
 
 def difference(target: Placement, x: Placement) -> Vector:

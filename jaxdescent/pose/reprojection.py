@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.linalg import Vector, diagonal, norm
+from jaxdescent.core.linalg import Solved, Vector, diagonal, identity, norm, solve_definite
 from jaxdescent.core.losses import Loss
-from jaxdescent.core.problem import Curvature, Model, Problem, Scalar
+from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.pose.camera import Camera, Pair, Values, inverse_depth, perspective
-from jaxdescent.pose.rotations import Parts, cross, rotate, stacked, turned
+from jaxdescent.pose.rotations import cross, rotate, stacked, turned
 
 # A unit quaternion, and then where the object's centre lies in the camera's frame.
 Placement = Float[Array, "7"]
@@ -29,11 +29,11 @@ class Reprojection(Problem):
     camera: Camera
     loss: Loss | None
 
-    def placed(self, x: Parts) -> list[Array]:
+    def placed(self, x: Placement) -> list[Array]:
         """The points in the camera's frame."""
         return [arm + shift for arm, shift in zip(rotate(x[:4], self.points), x[4:], strict=True)]
 
-    def squares(self, x: Parts) -> Values:
+    def squares(self, x: Placement) -> Values:
         """The squared distance from each point's projection to its pixel; zero if unseen."""
         placed = self.placed(x)
         return self._squares(self._errors(self.camera.to_pixels(*perspective(placed))), placed[2])
@@ -42,7 +42,7 @@ class Reprojection(Problem):
         return self._cost(self.squares(x))
 
     def retract(self, x: Placement, step: Vector) -> Placement:
-        return jnp.stack([*turned(x[:4], step[:3]), *(x[4:] + step[3:])])
+        return jnp.append(turned(x[:4], step[:3]), x[4:] + step[3:])
 
     def magnitude(self, x: Placement) -> Vector:
         return jnp.where(jnp.arange(6) < 3, 1, norm(x[4:]))
@@ -67,6 +67,13 @@ class Reprojection(Problem):
         products = columns @ columns.T
         matrix = products[:6, :6]
         return Model(self._cost(squares), products[6, :6], diagonal(matrix), matrix)
+
+    def solve(self, x: Placement, model: Model, system: System) -> Solved:
+        # A singular view is caught afterwards, so it only has to stay finite here. A ridge of
+        # the size of rounding sees to that, and spares compiling the careful solve.
+        matrix, gradient = system.normal_equations(model)
+        ridge = 1 + 8 * jnp.finfo(matrix.dtype).eps * identity(6, matrix.dtype)
+        return solve_definite(ridge * matrix, gradient, system.metric)[0]
 
     def weights(self, squares: Values) -> Values:
         return jnp.ones_like(squares) if self.loss is None else self.loss.weights(squares)

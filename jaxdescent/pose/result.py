@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdescent.core.linalg import nonzero
+from jaxdescent.core.linalg import nonzero, totals
 from jaxdescent.core.loop import with_status
 from jaxdescent.core.problem import Scalar
 from jaxdescent.core.solution import Result, Solution
@@ -12,7 +12,7 @@ from jaxdescent.core.status import Status
 from jaxdescent.core.trees import all_finite
 from jaxdescent.pose.camera import Values
 from jaxdescent.pose.reprojection import Reprojection
-from jaxdescent.pose.rotations import as_matrix, rotate
+from jaxdescent.pose.rotations import as_matrix, dot
 from jaxdescent.pose.starts import widest_triangle
 
 # Errors as shares of the pixels' RMS distance from their mean: the most that a pose may leave,
@@ -30,8 +30,8 @@ class Pose(Result):
             pixels, outliers included.
         steps: The stages and trial points that led to this pose.
         status: A value of `jd.Status`; `message` puts it in words. `DEGENERATE` is fewer than
-            four different points, or points on a line; `INFEASIBLE`, points behind the camera;
-            `OFF_TARGET`, a pose that does not explain the pixels.
+            four different points, or points on a line; `INFEASIBLE`, an object behind the camera
+            or a mirrored one; `OFF_TARGET`, a pose that does not explain the pixels.
         success: Whether the status is `Status.CONVERGED`.
     """
 
@@ -53,9 +53,9 @@ def as_pose(
     finite = all_finite(solution.x)
     x = jnp.where(finite, solution.x, 0)
     squares = problem.squares(x)
-    mean = _mean(squares, problem.seen)
+    mean = squares.sum() / nonzero(problem.seen.sum(dtype=squares.dtype))
     rms = jnp.where(mean == 0, 0, jnp.sqrt(jnp.where(mean == 0, 1, mean)))
-    found = as_matrix(x[:4]), x[4:] - jnp.stack(rotate(x[:4], centre)), rms
+    found = as_matrix(x[:4]), x[4:] - as_matrix(x[:4]) @ centre, rms
     solution = _checked(*lax.stop_gradient((problem, solution, squares, largest_rms)))
     rotation, translation, rms = (jnp.where(finite, part, jnp.nan) for part in found)
     return Pose(rotation, translation, rms, solution.steps, solution.status, solution.success)
@@ -64,28 +64,31 @@ def as_pose(
 def _checked(
     problem: Reprojection, solution: Solution, squares: Values, largest_rms: Scalar
 ) -> Solution:
-    seen, count = problem.seen, problem.seen.sum()
-    spread = sum(_mean((row - _mean(row, seen)) ** 2, seen) for row in problem.pixels)
+    seen, (u, v) = problem.seen, problem.pixels
     behind = seen & (problem.placed(solution.x)[2] <= 0)
+    count, hidden, *middle = _sums(seen, jnp.ones_like(u), behind.astype(u.dtype), u, v)
+    middle = [total / count for total in middle]
+    spread = _sums(seen, (u - middle[0]) ** 2 + (v - middle[1]) ** 2)[0] / count
     if problem.loss is None:
-        matched, infeasible = seen, behind.any()
+        matched, infeasible = seen, hidden > 0
     else:
-        matched, infeasible = seen & (squares <= _MATCHED**2 * spread), 2 * behind.sum() >= count
-    mean = _mean(squares, matched)
+        matched, infeasible = seen & (squares <= _MATCHED**2 * spread), 2 * hidden >= count
+    matches, total = _sums(matched, jnp.ones_like(u), squares)
+    mean = total / matches
     # Any three points can be fitted, so only those beyond three are evidence.
-    poor = (3 * (matched.sum() - 3) < count - 3) | (mean > _WORST_FIT**2 * spread)
+    poor = (3 * (matches - 3) < count - 3) | (mean > _WORST_FIT**2 * spread)
     poor |= mean > largest_rms**2
 
     lost = poor | infeasible | ~jnp.isfinite(mean) | ~all_finite(solution.x)
     blur = jnp.where(lost, 0, jnp.sqrt(mean / spread))
     degenerate = _undetermined(problem.points, jnp.where(lost, seen, matched), blur)
-    degenerate |= spread <= (8 * jnp.finfo(squares.dtype).eps * jnp.abs(problem.pixels).max()) ** 2
+    degenerate |= spread <= (8 * jnp.finfo(u.dtype).eps) ** 2 * dot(middle, middle)
 
     solution = with_status(solution, solution.success & poor, Status.OFF_TARGET)
     solution = with_status(solution, infeasible, Status.INFEASIBLE)
     solution = with_status(solution, degenerate, Status.DEGENERATE)
-    data = problem.points, problem.pixels, problem.camera
-    return with_status(solution, ~all_finite(data), Status.NON_FINITE)
+    broken = (count > 0) & ~all_finite((spread, problem.points, problem.camera))
+    return with_status(solution, broken, Status.NON_FINITE)
 
 
 def _undetermined(
@@ -99,5 +102,5 @@ def _undetermined(
     return ~((height > rounding + blur / 2) & (fourth > rounding**2))
 
 
-def _mean(values: Values, among: Bool[Array, " n"]) -> Scalar:
-    return jnp.where(among, values, 0).sum() / nonzero(among.sum(dtype=values.dtype))
+def _sums(among: Bool[Array, " n"], *vectors: Values) -> list[Scalar]:
+    return totals(*(jnp.where(among, vector, 0) for vector in vectors))

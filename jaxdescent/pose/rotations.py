@@ -1,12 +1,15 @@
 """Rotations. Users see matrices and vectors; the solvers carry unit quaternions (w, x, y, z)."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdescent.core.checks import float_width
+from jaxdescent.core.linalg import diagonal
 from jaxdescent.core.tracing import compiled
 
 Quaternion = Float[Array, "4"]
@@ -41,29 +44,32 @@ def rotation_vector(matrix: Float[ArrayLike, "*batch 3 3"]) -> Float[Array, "*ba
 
 
 @compiled
-def _exponential(vector: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3 3"]:
-    parts = jnp.unstack(vector, axis=-1)
-    square = dot(parts, parts)
+@partial(jnp.vectorize, signature="(3)->(3,3)")
+def _exponential(vector: Float[Array, "3"]) -> Float[Array, "3 3"]:
+    square = jnp.sum(vector * vector)
     small = square < jnp.finfo(vector.dtype).eps ** (1 / 3)
     angle = jnp.sqrt(jnp.where(small, 1, square))
     cosine = jnp.where(small, 1 - square / 8 + square**2 / 384, jnp.cos(angle / 2))
     scale = jnp.where(small, 1 / 2 - square / 48 + square**2 / 3840, jnp.sin(angle / 2) / angle)
-    return as_matrix([cosine, *(scale * part for part in parts)])
+    return as_matrix(jnp.append(cosine, scale * vector))
 
 
 @compiled
-def _logarithm(matrix: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 3"]:
-    w, *axis = as_quaternion(jnp.moveaxis(matrix, (-2, -1), (0, 1)))
-    square = dot(axis, axis)
+@partial(jnp.vectorize, signature="(3,3)->(3)")
+def _logarithm(matrix: Float[Array, "3 3"]) -> Float[Array, "3"]:
+    quaternion = as_quaternion(matrix)
+    w, axis = quaternion[0], quaternion[1:]
+    square = jnp.sum(axis * axis)
     small = square < jnp.finfo(matrix.dtype).eps ** 0.5
     sine = jnp.sqrt(jnp.where(small, 1, square))
     scale = jnp.where(small, 2 + square / 3, 2 * jnp.arctan2(sine, jnp.abs(w)) / sine)
-    return jnp.stack([jnp.where(w < 0, -scale, scale) * part for part in axis], axis=-1)
+    return jnp.where(w < 0, -scale, scale) * axis
 
 
-def from_angles(angles: Float[Array, "*batch 3"]) -> Float[Array, "*batch 3 3"]:
+@partial(jnp.vectorize, signature="(3)->(3,3)")
+def from_angles(angles: Float[Array, "3"]) -> Float[Array, "3 3"]:
     """Turn about x, then about y, then about z, by these radians."""
-    (cx, cy, cz), (sx, sy, sz) = (jnp.unstack(f(angles / 2), axis=-1) for f in (jnp.cos, jnp.sin))
+    (cx, cy, cz), (sx, sy, sz) = jnp.cos(angles / 2), jnp.sin(angles / 2)
     return as_matrix(compose([cz, 0 * sz, 0 * sz, sz], [cy * cx, cy * sx, sy * cx, -sy * sx]))
 
 
@@ -81,76 +87,68 @@ def cross(a: Parts, b: Parts) -> list[Array]:
     return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
 
 
-def minus(a: Parts, b: Parts) -> list[Array]:
-    return [p - q for p, q in zip(a, b, strict=True)]
-
-
 def unit(a: Parts) -> list[Array]:
     scale = lax.rsqrt(dot(a, a))
     return [scale * part for part in a]
 
 
-def compose(a: Parts, b: Parts) -> list[Array]:
+def compose(a: Parts, b: Parts) -> Quaternion:
     """The rotation b, then a."""
     (aw, ax, ay, az), (bw, bx, by, bz) = a, b
-    return [
-        aw * bw - ax * bx - ay * by - az * bz,
-        aw * bx + ax * bw + ay * bz - az * by,
-        aw * by - ax * bz + ay * bw + az * bx,
-        aw * bz + ax * by - ay * bx + az * bw,
-    ]
-
-
-def inverse(quaternion: Parts) -> list[Array]:
-    w, x, y, z = quaternion
-    return [w, -x, -y, -z]
-
-
-def rows(quaternion: Parts) -> list[list[Array]]:
-    w, x, y, z = quaternion
-    return [
-        [1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)],
-        [2 * (x * y + w * z), 1 - 2 * (x * x + z * z), 2 * (y * z - w * x)],
-        [2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)],
-    ]
-
-
-def rotate(quaternion: Parts, vector: Parts) -> list[Array]:
-    return [dot(row, vector) for row in rows(quaternion)]
-
-
-def as_matrix(quaternion: Parts) -> Float[Array, "*batch 3 3"]:
-    entries = jnp.stack([entry for row in rows(quaternion) for entry in row], axis=-1)
-    return entries.reshape(*entries.shape[:-1], 3, 3)
-
-
-def as_quaternion(matrix: Sequence[Parts] | Array) -> list[Array]:
-    """From the rows of a rotation. Each row of 4qqᵀ is a multiple of q; the longest is used."""
-    (a, b, c), (d, e, f), (g, h, i) = matrix
-    outer = [
-        [1 + a + e + i, h - f, c - g, d - b],
-        [h - f, 1 + a - e - i, b + d, c + g],
-        [c - g, b + d, 1 - a + e - i, f + h],
-        [d - b, c + g, f + h, 1 - a - e + i],
-    ]
-    best, largest = outer[0], outer[0][0]
-    for k in (1, 2, 3):
-        best = [
-            jnp.where(outer[k][k] > largest, *pair) for pair in zip(outer[k], best, strict=True)
+    return jnp.stack(
+        [
+            aw * bw - ax * bx - ay * by - az * bz,
+            aw * bx + ax * bw + ay * bz - az * by,
+            aw * by - ax * bz + ay * bw + az * bx,
+            aw * bz + ax * by - ay * bx + az * bw,
         ]
-        largest = jnp.maximum(largest, outer[k][k])
-    return unit(best)
+    )
 
 
-def turned(quaternion: Parts, step: Parts) -> list[Array]:
+def inverse(quaternion: Quaternion) -> Quaternion:
+    return quaternion * np.array([1, -1, -1, -1], quaternion.dtype)
+
+
+def _matrix_terms() -> Float[np.ndarray, "3 3 4 4"]:
+    """T, for which the matrix of q is Tᵢⱼₖₗqₖqₗ = (w² − v·v)I + 2vvᵀ + 2w[v]ₓ; symmetric in k, l."""
+    eye, terms = np.eye(3), np.zeros((3, 3, 4, 4))
+    terms += eye[:, :, None, None] * np.diag([1, -1, -1, -1])
+    terms[..., 1:, 1:] += 2 * np.einsum("ik,jl->ijkl", eye, eye)
+    terms[..., 0, 1:] -= 2 * np.cross(eye[:, None], eye[None])
+    return (terms + terms.swapaxes(2, 3)) / 2
+
+
+# A product with a constant is one small kernel, where nine formulas are nine, or nine times one.
+_TERMS = _matrix_terms()
+
+
+def as_matrix(quaternion: Quaternion) -> Float[Array, "3 3"]:
+    terms = _TERMS.reshape(9, 16).astype(quaternion.dtype)
+    return (terms @ jnp.outer(quaternion, quaternion).ravel()).reshape(3, 3)
+
+
+def as_quaternion(matrix: Float[Array, "3 3"]) -> Quaternion:
+    """Each row of 4qqᵀ, which is linear in the matrix, is a multiple of q; the longest is used."""
+    terms = _TERMS.reshape(9, 16).astype(matrix.dtype)
+    outer = (matrix.ravel() @ terms).reshape(4, 4) + np.eye(4, dtype=matrix.dtype)
+    row = outer[diagonal(outer).argmax()]
+    return row * lax.rsqrt(jnp.sum(row * row))
+
+
+def rotate(quaternion: Quaternion, vector: Parts) -> list[Array]:
+    return [dot(row, vector) for row in as_matrix(quaternion)]
+
+
+def turned(quaternion: Quaternion, step: Float[Array, "3"]) -> Quaternion:
     """`quaternion`, followed by the rotation of 4 atan(‖step‖/4) about `step`.
 
     To second order that is ‖step‖ radians. It reaches every rotation, and needs no sine.
     """
-    return unit(compose([2 - dot(step, step) / 8, *step], quaternion))
+    product = compose([2 - dot(step, step) / 8, *step], quaternion)
+    return product * lax.rsqrt(dot(product, product))
 
 
-def turn_between(target: Parts, quaternion: Parts) -> list[Array]:
+def turn_between(target: Quaternion, quaternion: Quaternion) -> Float[Array, "3"]:
     """The shortest step for which `turned(quaternion, step)` is the rotation `target`."""
-    w, *axis = compose(target, inverse(quaternion))
-    return [jnp.where(w < 0, -4, 4) * part / (1 + jnp.abs(w)) for part in axis]
+    turn = compose(target, inverse(quaternion))
+    return jnp.where(turn[0] < 0, -4, 4) * turn[1:] / (1 + jnp.abs(turn[0]))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxdescent.core import loop
 from jaxdescent.core.batching import in_chunks
@@ -13,12 +13,14 @@ from jaxdescent.core.checks import float_width
 from jaxdescent.core.implicit import with_implicit_derivatives
 from jaxdescent.core.losses import Loss, check_loss
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxdescent.core.problem import Scalar
 from jaxdescent.core.solution import Solution
+from jaxdescent.core.status import Status
 from jaxdescent.core.tracing import compiled
 from jaxdescent.pose.camera import Camera, read_camera, read_pixels, read_pose, read_rows
 from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
 from jaxdescent.pose.result import Pose, as_pose
-from jaxdescent.pose.rotations import as_quaternion, rotate
+from jaxdescent.pose.rotations import as_quaternion
 from jaxdescent.pose.starts import starts
 
 
@@ -78,16 +80,25 @@ def _solve(
     problem, centre = reprojection(points, pixels, camera, loss)
     if initial is not None:
         rotation, translation = (part.astype(dtype) for part in initial)
-        quaternion = as_quaternion(rotation)
-        start = jnp.stack([*quaternion, *(jnp.stack(rotate(quaternion, centre)) + translation)])
+        start = jnp.append(as_quaternion(rotation), rotation @ centre + translation)
         return as_pose(problem, centre, refine(problem, start))
 
     # Only the winner has derivatives, and they do not depend on how it was found.
     fixed = lax.stop_gradient(problem)
-    rivals = jax.vmap(lambda x: refine(fixed, x))(in_chunks(lambda: starts(fixed)))
+    guesses, cost_behind = in_chunks(lambda: starts(fixed))
+    rivals = jax.vmap(lambda x: refine(fixed, x))(guesses)
     winner = jnp.where(jnp.isnan(rivals.cost), jnp.inf, rivals.cost).argmin()
     solution = jax.tree.map(lambda leaf: leaf[winner], rivals)
+    behind = _clearly_less(cost_behind, solution.cost, fixed)
+    solution = loop.with_status(solution, behind, Status.INFEASIBLE)
     return as_pose(problem, centre, with_implicit_derivatives(problem, solution))
+
+
+def _clearly_less(rival: Scalar, cost: Scalar, problem: Reprojection) -> Bool[Array, ""]:
+    """Whether a rival's fit is a million times as likely, under noise of unknown size."""
+    count = problem.seen.sum(dtype=cost.dtype)
+    rounding = count * jnp.finfo(cost.dtype).eps * problem.camera.focal_length**2
+    return (cost > rounding) & (rival < cost * jnp.minimum(1e-6 ** (1 / (count - 3)), 0.5))
 
 
 def refine(problem: Reprojection, start: Placement) -> Solution:

@@ -1,10 +1,13 @@
 """Where to start refining: the best of many poses that each fit three of the points."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdescent.core.problem import Scalar
 from jaxdescent.pose.reprojection import Placement, Reprojection
 from jaxdescent.pose.rotations import compose, cross, dot, unit
 from jaxdescent.pose.three_points import three_point_poses
@@ -18,8 +21,11 @@ _SAME_BASIN = float(np.cos(np.radians(30) / 2))
 _HOPELESS = 3, 60
 
 
-def starts(problem: Reprojection) -> Float[Array, "3 7"]:
-    """The best pose, its mirror image, and the best that is unlike both; NaN if hopeless."""
+def starts(problem: Reprojection) -> tuple[Float[Array, "3 7"], Scalar]:
+    """The best pose, its twin, and the best that is unlike both, with NaN for a hopeless one.
+
+    Also gives a cost that some pose behind the camera reaches.
+    """
     wide = widest_triangle(problem.points, problem.seen)[0]
     count = _TRIPLES if problem.loss is None else _ROBUST_TRIPLES
     triples = jnp.concatenate([wide[:, None], _scattered_triples(problem.seen, count - 1)], axis=1)
@@ -30,14 +36,16 @@ def starts(problem: Reprojection) -> Float[Array, "3 7"]:
     costs = jax.vmap(problem.cost, in_axes=1)(poses)
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
 
-    best = poses[:, costs.argmin()]
-    twin = _mirror_image(best, corners[..., 0])
+    winner = costs.argmin()
+    best, triple = poses[:, winner], winner % count
+    twin = _twin(best, corners[..., 0])
     alike = jnp.maximum(*(jnp.abs(dot(poses[:4], other[:4])) for other in (best, twin)))
     other = poses[:, jnp.where(alike > _SAME_BASIN, jnp.inf, costs).argmin()]
     chosen = jnp.stack([best, twin, other])
     ratio = _HOPELESS[0] + _HOPELESS[1] / (problem.seen.sum(dtype=costs.dtype) - 3)
     hopeless = jax.vmap(problem.cost)(chosen[1:]) > ratio * costs.min()
-    return jnp.where(jnp.pad(hopeless, (1, 0))[:, None], jnp.nan, chosen)
+    behind = _cost_behind(problem, poses.reshape(7, 4, count)[..., triple], corners[..., triple])
+    return jnp.where(jnp.pad(hopeless, (1, 0))[:, None], jnp.nan, chosen), behind
 
 
 def widest_triangle(
@@ -68,12 +76,28 @@ def _scattered_triples(seen: Bool[Array, " n"], count: int) -> Int[Array, "3 cou
     return jnp.searchsorted(ranks, places + 1)
 
 
-def _mirror_image(x: Placement, triangle: Float[Array, "3 3"]) -> Placement:
+def _normal(triangle: Float[Array, "3 3"]) -> Float[Array, "3"]:
+    return jnp.stack(unit(cross(triangle[1] - triangle[0], triangle[2] - triangle[0])))
+
+
+def _cost_behind(
+    problem: Reprojection, poses: Float[Array, "7 4"], triangle: Float[Array, "3 3"]
+) -> Scalar:
+    """An object behind the camera looks like its mirror image in front.
+
+    A mirror in the plane of a triangle leaves that in place, so the triangle's poses serve again.
+    """
+    normal = _normal(triangle)
+    heights = dot(normal, problem.points - triangle[0, :, None])
+    mirrored = dataclasses.replace(problem, points=problem.points - 2 * jnp.outer(normal, heights))
+    return jnp.nanmin(jax.vmap(mirrored.cost, in_axes=1)(poses))
+
+
+def _twin(x: Placement, triangle: Float[Array, "3 3"]) -> Placement:
     """The pose that tilts a flat object the other way, and from afar looks the same.
 
     It reflects the object in its own plane, and then in the plane that faces the camera.
     """
-    normal = unit(cross(triangle[1] - triangle[0], triangle[2] - triangle[0]))
     zero = jnp.zeros_like(x[0])
-    flipped = jnp.stack(compose(x[:4], [zero, *normal]))
-    return jnp.stack([*compose([zero, *unit(x[4:])], flipped), *x[4:]])
+    flipped = compose(x[:4], [zero, *_normal(triangle)])
+    return jnp.append(compose([zero, *unit(x[4:])], flipped), x[4:])

@@ -1,10 +1,11 @@
 """The poses that put three points exactly on their rays, in closed form."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdescent.pose.rotations import Parts, as_quaternion, cross, dot, minus, rotate, unit
+from jaxdescent.pose.rotations import Parts, as_quaternion
 
 Triangle = Float[Array, "corners=3 xyz=3 triples"]
 
@@ -17,17 +18,22 @@ def three_point_poses(corners: Triangle, rays: Triangle) -> Float[Array, "7 4*tr
     depths = _depths(corners, rays)
     corners, rays = jnp.tile(corners, 4), jnp.tile(rays, 4)
     placed = depths[:, None] * rays
-    source, target = lax.optimization_barrier((_frame(corners), _frame(placed)))
-    matrix = [[dot(target[:, i], source[:, j]) for j in range(3)] for i in range(3)]
-    quaternion = jnp.stack(as_quaternion(matrix))
-    shift = minus(placed.mean(axis=0), rotate(quaternion, corners.mean(axis=0)))
-    return jnp.concatenate([quaternion, jnp.stack(shift)])
+    return jax.vmap(_alignment, in_axes=2, out_axes=1)(corners, placed)
 
 
-def _frame(triangle: Triangle) -> Float[Array, "axes=3 xyz=3 triples"]:
-    along = unit(triangle[1] - triangle[0])
-    normal = unit(cross(along, triangle[2] - triangle[0]))
-    return jnp.array([along, cross(normal, along), normal])
+def _alignment(source: Float[Array, "3 3"], target: Float[Array, "3 3"]) -> Float[Array, "7"]:
+    """The placement that takes one triangle to another of the same shape."""
+    frames = jax.vmap(_frame)(jnp.stack([source, target]))
+    rotation = jnp.sum(frames[1, :, :, None] * frames[0, :, None], axis=0)
+    shift = jnp.mean(target - jnp.sum(rotation[None] * source[:, None], axis=2), axis=0)
+    return jnp.append(as_quaternion(rotation), shift)
+
+
+def _frame(triangle: Float[Array, "3 3"]) -> Float[Array, "axes=3 xyz=3"]:
+    along = triangle[1] - triangle[0]
+    normal = jnp.cross(along, triangle[2] - triangle[0])
+    axes = jnp.stack([along, jnp.cross(normal, along), normal])
+    return axes * lax.rsqrt(jnp.sum(axes * axes, axis=1, keepdims=True))
 
 
 def _depths(corners: Triangle, rays: Triangle) -> Float[Array, "corners=3 4*triples"]:

@@ -62,7 +62,9 @@ def learn(
         polish: Whether Levenberg-Marquardt then minimises the reprojection error.
     """
     points = _read_object(points)
-    check_number("noise", noise, 0, 0.1, "(]")
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key must be a random key, such as jax.random.key(0), not {key!r}")
+    check_number("noise, in pixels over the focal length,", noise, 0, 0.1)
     check_count("samples", samples, 1)
     if stages is None:
         stages = 4 if polish else 10
@@ -89,12 +91,9 @@ def learn(
             "give translations a larger z, in the unit of points"
         )
 
+    _check_enough(len(solutions), regions or 1)
     centres = cluster(rng, solutions[:, :4], regions)
-    if len(solutions) < _LEAST_SAMPLES_A_REGION * len(centres):
-        raise ValueError(
-            f"{len(solutions)} training poses are too few for {len(centres)} regions; raise "
-            f"samples, or give more poses, to at least {_LEAST_SAMPLES_A_REGION * len(centres)}"
-        )
+    _check_enough(len(solutions), len(centres))
     start = np.array([*mean_rotation(solutions[:, :4]), 0, 0, 1], dtype)
     cascade = sdm.fit(
         _features,
@@ -111,6 +110,14 @@ def learn(
         cascade = cascade.pruned(_PRUNE_AFTER, _KEPT)
     points, basis, start = map(jnp.asarray, (points, basis, start))
     return Estimator(points, cascade, float(noise), basis, start, bool(polish))
+
+
+def _check_enough(poses: int, regions: int) -> None:
+    if poses < (least := _LEAST_SAMPLES_A_REGION * regions):
+        raise ValueError(
+            f"{poses} training poses are too few for {regions} regions; raise samples, or give "
+            f"more poses, to at least {least}"
+        )
 
 
 def _features(x: Placement, sums: Sums) -> Float[Array, " features"]:
