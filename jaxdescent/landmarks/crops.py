@@ -3,9 +3,9 @@
 Positions in a crop are measured from its centre, in units of the object's size.
 """
 
+import functools
 import math
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,25 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from jaxdescent.image.convert import to_grey
+from jaxdescent.image.descriptors import apart
+from jaxdescent.landmarks.programs import layout_of, program
 
 # Saved models depend on these two.
 OBJECT_PIXELS = 112
 CROP_PIXELS = 176
 
+# One pass blends this many rows, which is enough to shrink a picture by half as much.
+_TAPS_AT_ONCE = 5
+
 Crop = Float[Array, "side side"]
+
+
+class Window(NamedTuple):
+    """The part of a picture that a crop is made from."""
+
+    passes: int
+    pixels: Shaped[Any, "height width channels"]
+    view: list[float]  # the crop's x, y and spacing, and the width and height in use
 
 
 def crop(
@@ -27,33 +40,47 @@ def crop(
 ) -> Crop:
     """The neighbourhood of an object of this `size`, smoothed as it is shrunk.
 
-    The picture's edge is repeated beyond it. Unless values are being traced, only a window of the
-    picture goes to the device, padded to one of a few sizes: photos of all sizes then share a few
-    compiled programs, and a small face in a large photo costs little.
+    The picture's edge is repeated beyond it.
     """
-    height, width, channels = picture.shape
-    # No object is taken to be over twice the picture's size when deciding how much to smooth.
-    most_taps = math.ceil(4 * max(height, width, side) / side)
     if any(isinstance(value, jax.core.Tracer) for value in (picture, centre, size)):
+        height, width, _ = picture.shape
         view = jnp.array([centre.real, centre.imag, size / OBJECT_PIXELS, width, height])
-        return _resample(to_grey(picture), view.astype(jnp.float32), most_taps, side)
+        return resample((side, _passes(math.inf, picture)), picture, view.astype(jnp.float32))
+    passes, pixels, view = cut_window(picture, centre, size, side)
+    arrays = pixels, np.array(view, np.float32)
+    return program(resample, (side, passes), layout_of(arrays))(*arrays)
 
+
+def cut_window(picture: Any, centre: complex, size: float, side: int = CROP_PIXELS) -> Window:
+    """What a crop needs of `picture`, padded to one of a few sizes.
+
+    Photos of all sizes thus share a few compiled programs, and a small object in a large photo
+    costs little.
+    """
+    height, width, _ = picture.shape
     x, y, spacing = float(centre.real), float(centre.imag), float(size) / OBJECT_PIXELS
     if not math.isfinite(x + y + spacing):
-        return jnp.full((side, side), jnp.nan, jnp.float32)
-    reach = spacing * (side + 1) / 2 + 1
+        passes, pixels, view = cut_window(picture, 0, 0, side)
+        return Window(passes, pixels, [math.nan] * len(view))
+    reach, passes = spacing * (side + 1) / 2 + 1, _passes(spacing, picture)
     (left, right), (top, bottom) = _span(x, reach, width), _span(y, reach, height)
-    part = np.asarray(picture)[top:bottom, left:right]
-    padded = _round_up(max(part.shape[:2]))
-    narrow = part.dtype.kind in "ui" and part.dtype.itemsize <= 2
-    if not narrow:
-        part = to_grey(part)[:, :, None]
-    dtype = part.dtype.newbyteorder("=") if narrow else np.float32
-    window = np.zeros((padded, padded, part.shape[2]), dtype)
-    window[: bottom - top, : right - left] = part
-    taps = min(math.ceil(2 * max(spacing, 1)), most_taps)
-    view = np.array([x - left, y - top, spacing, right - left, bottom - top, taps], np.float32)
-    return _resample_window(window, view, side)
+    part, padded = np.asarray(picture)[top:bottom, left:right], passes * _window_side(side)
+    if part.dtype.kind in "ui" and part.dtype.itemsize <= 2:
+        pixels = np.empty((padded, padded, part.shape[2]), part.dtype.type)
+    else:
+        part, pixels = to_grey(part)[:, :, None], np.zeros((padded, padded, 1), np.float32)
+    pixels[: bottom - top, : right - left] = part
+    return Window(passes, pixels, [x - left, y - top, spacing, right - left, bottom - top])
+
+
+def _window_side(side: int) -> int:
+    return math.ceil(_TAPS_AT_ONCE / 2 * (side + 1)) + 5
+
+
+def _passes(spacing: float, picture: Any) -> int:
+    """Enough for this spacing, or for a crop that takes in the whole picture: a power of two."""
+    needed = min(2 * spacing / _TAPS_AT_ONCE, max(picture.shape[:2]) / _window_side(CROP_PIXELS))
+    return 1 << max(math.ceil(needed) - 1, 0).bit_length()
 
 
 def _span(centre: float, reach: float, length: int) -> tuple[int, int]:
@@ -61,39 +88,34 @@ def _span(centre: float, reach: float, length: int) -> tuple[int, int]:
     return start, min(max(math.ceil(centre + reach) + 1, start + 1), length)
 
 
-def _round_up(length: int) -> int:
-    """The next of 128, 192, 256, 384, 512 and so on."""
-    power = max(128, 1 << (length - 1).bit_length())
-    return power * 3 // 4 if 128 < length <= power * 3 // 4 else power
-
-
-@partial(jax.jit, static_argnums=2)
-def _resample_window(window: Array, view: Float[Array, " 6"], side: int) -> Crop:
-    return _resample(to_grey(window), view[:5], view[5].astype(jnp.int32), side)
-
-
-def _resample(grey: Any, view: Float[Array, " 5"], taps: Any, side: int) -> Crop:
+def resample(sizes: tuple[int, int], picture: Any, view: Float[Array, " 5"]) -> Crop:
+    """The crop of a window; `sizes` are its side and the number of passes."""
     x, y, spacing, width, height = view
-    rows = _resample_rows(jnp.asarray(grey, jnp.float32), y, spacing, height, taps, side)
-    return _resample_rows(rows.T, x, spacing, width, taps, side).T
+    rows = _resample_rows(jnp.asarray(picture), y, spacing, height, *sizes)
+    return _resample_rows(rows.T, x, spacing, width, *sizes).T
 
 
 def _resample_rows(
-    image: Array, centre: Array, spacing: Array, length: Array, taps: Any, side: int
+    image: Array, centre: Array, spacing: Array, length: Array, side: int, passes: int
 ) -> Array:
-    """`side` rows, each a triangle-weighted mean of `taps` among the first `length` of `image`."""
-    position = centre + spacing * (jnp.arange(side, dtype=jnp.float32) - (side - 1) / 2)
-    radius = jnp.clip(spacing, 1, jnp.asarray(taps, jnp.float32) / 2)
+    """`side` rows, each a triangle-weighted mean of some among the first `length` of `image`."""
+    taps = jnp.arange(passes * _TAPS_AT_ONCE, dtype=jnp.float32)[:, None]
+    radius = jnp.clip(spacing, 1, len(taps) / 2)
+    position = centre + spacing * (jnp.arange(side, dtype=jnp.float32)[None] - (side - 1) / 2)
     position = jnp.clip(position, -radius, length - 1 + radius)
-    first = jnp.floor(position - radius) + 1
+    rows = jnp.floor(position - radius) + 1 + taps
+    weights = jnp.maximum(1 - jnp.abs(rows - position) / radius, 0)
+    weights = (weights / weights.sum(axis=0, keepdims=True)).reshape(passes, -1, side, 1)
+    rows = jnp.clip(rows.astype(jnp.int32), 0, length.astype(jnp.int32) - 1)
+    rows = rows.reshape(passes, -1, side)
 
-    def add(tap: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = first + tap.astype(jnp.float32)
-        weight = jnp.maximum(1 - jnp.abs(row - position) / radius, 0)[:, None]
-        index = jnp.clip(row.astype(jnp.int32), 0, length.astype(jnp.int32) - 1)
-        rows = image.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return sums[0] + weight * rows, sums[1] + weight
+    def blend(image: Array, rows: Array, weights: Array) -> Array:
+        read = [
+            image.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows
+        ]
+        # Only the rows that are read are made grey, so no float copy of the picture is stored.
+        grey = (jnp.asarray(to_grey(part), jnp.float32) for part in read)
+        return functools.reduce(jnp.add, map(jnp.multiply, weights, grey))
 
-    zeros = jnp.zeros((side, image.shape[1]), jnp.float32), jnp.zeros((side, 1), jnp.float32)
-    total, weights = lax.fori_loop(0, taps, add, zeros)
-    return total * (1 / weights)
+    total = apart(blend, image, rows[0], weights[0])
+    return lax.fori_loop(1, passes, lambda k, sum_: sum_ + blend(image, rows[k], weights[k]), total)

@@ -69,8 +69,8 @@ def fit_stage(
             for index, own in enumerate(sums):
                 own.add(features[region == index], wanted[region == index])
         progress(int(rows[-1]) + 1)
-    weights, biases = _solve([own.total() for own in sums], settings)
-    return Stage(describer, jnp.asarray(gain), weights, biases, partition)
+    maps = _solve([own.total() for own in sums], settings)
+    return Stage(describer, jnp.asarray(gain), *map(jnp.asarray, maps), partition)
 
 
 def _observe(describer: Describer, crop: Crop, mean: Shape, shape: Shape, previous: Shape) -> tuple:
@@ -98,10 +98,21 @@ def _regions(partition: Partition, hints: Array, features: Array) -> Array:
     return jax.vmap(functools.partial(partition._region, None))(hints, features)
 
 
-def _solve(regions: Sequence[Moments], settings: Settings) -> tuple[Array, Array]:
-    shared = regress(functools.reduce(merge, regions), settings.ridge, True, settings.pca)
+def _solve(regions: Sequence[Moments], settings: Settings) -> tuple[np.ndarray, ...]:
+    """The weights, biases and modes of a reduced-rank regression (Izenman, 1975)."""
+    whole = functools.reduce(merge, regions)
+    shared = regress(whole, settings.ridge, True, settings.pca)
+    explained = -np.asarray(shared[0]) @ np.asarray(whole.cross)
+    modes = np.linalg.eigh(explained + explained.T)[1][:, ::-1][:, : settings.modes].copy()
+
+    def reduced(moments: Moments, maps: tuple[Array, Array]) -> tuple[np.ndarray, np.ndarray]:
+        weights, biases = map(np.asarray, maps)
+        kept = modes.T @ weights
+        # What the dropped modes did on average goes into the bias.
+        return kept, biases - (weights - modes @ kept) @ np.asarray(moments.feature_mean)
+
     if len(regions) == 1:
-        return shared
+        return *reduced(whole, shared), modes
 
     def own_map(moments: Moments) -> tuple[Array, Array]:
         """A region's map, drawn towards the shared one as far as it lacks samples."""
@@ -112,7 +123,8 @@ def _solve(regions: Sequence[Moments], settings: Settings) -> tuple[Array, Array
         trust = count / (count + _PRIOR * features)
         return jax.tree.map(lambda mine, common: common + trust * (mine - common), own, shared)
 
-    return jax.tree.map(lambda *maps: jnp.stack(maps), *map(own_map, regions))
+    weights, biases = zip(*(reduced(whole, own_map(own)) for own in regions), strict=True)
+    return np.stack(weights), np.stack(biases), modes
 
 
 def fit_judge(

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxdescent.core.checks import check_function, float_width
+from jaxdescent.core.checks import check_function
 from jaxdescent.image.convert import as_picture
 
 
-def is_traced(*values: Any) -> bool:
-    """Whether any of `values`, or any item of a list or tuple among them, is being traced."""
-    return any(
-        is_traced(*value) if type(value) in (list, tuple) else isinstance(value, jax.core.Tracer)
-        for value in values
-    )
+def is_traced(value: Any) -> bool:
+    """Whether `value`, or any item of a list or tuple, is being traced."""
+    if type(value) in (list, tuple):
+        return any(map(is_traced, value))
+    return type(value) is not np.ndarray and isinstance(value, jax.core.Tracer)
 
 
 def _as_floats(name: str, values: Any) -> Any:
@@ -27,7 +26,8 @@ def _as_floats(name: str, values: Any) -> Any:
         raise ValueError(f"{name} must be an array of numbers, with rows of one length") from error
     if array.dtype.kind not in "uif":
         raise TypeError(f"{name} must hold numbers, not {values!r:.60}")
-    return array.astype(jax.dtypes.canonicalize_dtype(float_width(array)))
+    narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    return array.astype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def as_boxes(box: Any, name: str = "box") -> Float[Any, "*objects 4"]:
@@ -38,12 +38,13 @@ def as_boxes(box: Any, name: str = "box") -> Float[Any, "*objects 4"]:
         raise ValueError(
             f"{name} must be (x0, y0, x1, y1) or an array of such rows, not of shape {boxes.shape}"
         )
-    if not is_traced(boxes) and (empty := boxes[..., 2:] <= boxes[..., :2]).any():
-        row = int(empty.any(axis=-1).argmax())
-        raise ValueError(
-            f"{name} must be corners (x0, y0, x1, y1) with x0 < x1 and y0 < y1, not a width and "
-            f"height; number {row} is {boxes.reshape(-1, 4)[row].tolist()}"
-        )
+    rows = [] if is_traced(boxes) else boxes.reshape(-1, 4).tolist()
+    for index, (x0, y0, x1, y1) in enumerate(rows):
+        if x1 <= x0 or y1 <= y0:
+            raise ValueError(
+                f"{name} must be corners (x0, y0, x1, y1) with x0 < x1 and y0 < y1, not a width and "
+                f"height; number {index} is {rows[index]}"
+            )
     return boxes
 
 

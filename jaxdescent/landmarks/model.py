@@ -1,23 +1,21 @@
-"""A trained landmark model, and prediction."""
+"""A trained landmark model."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdescent.core.checks import float_width
 from jaxdescent.core.saving import saveable
-from jaxdescent.landmarks import geometry, inputs
-from jaxdescent.landmarks.crops import Crop, crop
+from jaxdescent.landmarks import inputs
 from jaxdescent.landmarks.detector import detect_faces
-from jaxdescent.landmarks.geometry import Frame, frame_of, to_complex, to_points
-from jaxdescent.landmarks.stages import Judge, Stage, descend
+from jaxdescent.landmarks.runner import Runner
+from jaxdescent.landmarks.stages import Judge, Stage
 
-_CHUNK = 16
+_RUNNERS: dict[tuple[int, bool], Runner] = {}
 
 
 class Prediction(NamedTuple):
@@ -59,6 +57,10 @@ class Model(eqx.Module):
     # A checksum of the data, key and settings, which a resumed run must match.
     _recipe: str = eqx.field(static=True)
 
+    # Equinox builds a new module each time a method is looked up, which would add half to the
+    # time of a prediction.
+    __getattribute__ = object.__getattribute__
+
     @property
     def num_points(self) -> int:
         return len(self.mean_shape)
@@ -93,22 +95,13 @@ class Model(eqx.Module):
         if detector is not None:
             raise ValueError("give a box or a detector, not both")
         boxes = inputs.as_boxes(box)
-        with np.errstate(invalid="ignore"):
-            frame = geometry.frame_of_box(boxes)
-        size, x, y = _on_host(self._placement)
-        frame = Frame(frame.turn * size, frame.place(x + 1j * y))
-        return self._fit(self._stages, image, frame, None, boxes)
+        return Prediction(*self._runner(tracking=False).from_boxes(image, boxes))
 
     def refine(self, image: Any, points: Float[ArrayLike, "*objects points 2"]) -> Prediction:
         """`predict`, starting from rough `points`, at any roll, such as the last frame's."""
         shapes = inputs.as_shapes(points, self.num_points)
-        previous = to_complex(shapes)
-        frame = frame_of(to_complex(_on_host(self.mean_shape)), previous)
-        join = np.concatenate if isinstance(shapes, np.ndarray) else jnp.concatenate
-        boxes = join([shapes.min(axis=-2), shapes.max(axis=-2)], axis=-1)
-        ready = self.finished and self.tracking is not None
-        stages = self._tracking_stages if ready else self._stages
-        return self._fit(stages, image, frame, previous, boxes)
+        runner = self._runner(tracking=self.finished and self.tracking is not None)
+        return Prediction(*runner.from_shapes(image, shapes))
 
     def _detect(self, image: Any, detector: Callable[[Any], Any] | None) -> Prediction:
         boxes = inputs.detect(detect_faces if detector is None else detector, image)
@@ -119,77 +112,13 @@ class Model(eqx.Module):
         order = np.argsort(-np.asarray(found.confidence), kind="stable")
         return Prediction(*(jax.device_put(np.asarray(part)[order]) for part in found))
 
-    def _fit(
-        self, stages: tuple[Stage, ...], image: Any, frame: Frame, previous: Any, boxes: Any
-    ) -> Prediction:
-        """Run `stages` from the mean shape, as each of `frame` places it."""
-        parts = (stages, self._judge, self.mean_shape)
-        pictures = inputs.as_pictures(image, boxes.shape[:-1])
-        turn, centre = frame.turn[..., 0], frame.centre[..., 0]
-        if boxes.ndim == 1:
-            return _fit_one(parts, crop(pictures[0], centre, abs(turn)), frame, previous, boxes)
-        if not len(boxes):
-            shapes = ((0, self.num_points, 2), (0,), (0, 4))
-            return Prediction(*(jnp.zeros(shape, float_width(boxes)) for shape in shapes))
-        if inputs.is_traced(image, turn):
-            shared = len(pictures) == 1
-            if not shared and len({picture.shape for picture in pictures}) > 1:
-                crops = jnp.stack(list(map(crop, pictures, centre, abs(turn))))
-            else:
-                stacked = pictures[0] if shared else jnp.stack(list(pictures))
-                crops = jax.vmap(crop, (None if shared else 0, 0, 0))(stacked, centre, abs(turn))
-            return _fit_many(parts, crops, frame, previous, boxes)
-
-        def fit_chunk(first: int) -> Prediction:
-            # The last chunk is padded, so that any number of objects shares one program.
-            rows = np.minimum(first + np.arange(_CHUNK), len(boxes) - 1)
-            crops = [crop(pictures[i % len(pictures)], centre[i], abs(turn[i])) for i in rows]
-            return _fit_many(
-                parts, crops, *jax.tree.map(lambda a: a[rows], (frame, previous, boxes))
-            )
-
-        def fit_single(i: int) -> Prediction:
-            picture = crop(pictures[i % len(pictures)], centre[i], abs(turn[i]))
-            return _fit_one(parts, picture, *jax.tree.map(lambda a: a[i], (frame, previous, boxes)))
-
-        whole = len(boxes) // _CHUNK * _CHUNK
-        chunks = [fit_chunk(first) for first in range(0, whole, _CHUNK)]
-        singles = [fit_single(i) for i in range(whole, len(boxes))]
-        chunks += [jax.tree.map(lambda part: _on_host(part)[None], one) for one in singles]
-        return jax.tree.map(_join, *chunks)
-
-
-def _on_host(array: Any) -> Any:
-    """NumPy does a few sums on small arrays much sooner than JAX can dispatch them."""
-    return array if inputs.is_traced(array) else np.asarray(array)
-
-
-def _join(*parts: Any) -> Array:
-    return (
-        jnp.concatenate(parts) if inputs.is_traced(*parts) else jnp.asarray(np.concatenate(parts))
-    )
-
-
-@jax.jit
-def _fit_one(
-    parts: tuple[tuple[Stage, ...], Judge | None, Array],
-    picture: Crop,
-    frame: Frame,
-    previous: Array | None,
-    box: Array,
-) -> Prediction:
-    stages, judge, mean = parts
-    mean = to_complex(mean)
-    upright = Frame(abs(frame.turn), frame.centre)
-    start = (frame.turn / upright.turn).astype(jnp.complex64) * mean
-    previous = start if previous is None else upright.localise(previous).astype(jnp.complex64)
-    with jax.default_matmul_precision("highest"):
-        shape = descend(stages, picture, mean, start, previous)
-        confidence = jnp.array(jnp.nan) if judge is None else judge(picture, mean, shape)
-    points = to_points(upright.place(shape))
-    return Prediction(points.astype(box.dtype), confidence.astype(box.dtype), box)
-
-
-@jax.jit
-def _fit_many(parts: Any, crops: Any, frame: Frame, previous: Any, boxes: Array) -> Prediction:
-    return jax.vmap(_fit_one, (None, 0, 0, 0, 0))(parts, jnp.asarray(crops), frame, previous, boxes)
+    def _runner(self, tracking: bool) -> Runner:
+        """Kept for as long as the model lives: to flatten a model takes as long as to run it."""
+        key = id(self), tracking
+        if (runner := _RUNNERS.get(key)) is None:
+            stages = self._tracking_stages if tracking else self._stages
+            runner = Runner(stages, self._judge, self.mean_shape, self._placement)
+            if not runner.traced:
+                _RUNNERS[key] = runner
+                weakref.finalize(self, _RUNNERS.pop, key, None)
+        return runner

@@ -21,6 +21,7 @@ class Settings:
         patch_sizes: The side of the patches at each stage, and so the number of stages.
         patches: At how many of the points, spread evenly, patches are described: one number, or
             one for each stage. Every point is moved, whether or not it has a patch.
+        modes: The greatest rank of a stage's map: in how many ways it can move the shape.
         features: `"sift"`, `"hog"`, or a JAX function from one grey patch to an array of features.
         cells: Histogram cells along a patch's side.
         bins: Orientations in a histogram.
@@ -35,13 +36,14 @@ class Settings:
     """
 
     patch_sizes: Sequence[float] = (0.39, 0.32, 0.25, 0.2, 0.15, 0.125, 0.1)
-    patches: int | Sequence[int] = 68
+    patches: int | Sequence[int] = 48
+    modes: int = 64
     features: str | Callable[[Any], Any] = "sift"
     cells: int = 3
     bins: int = 8
     samples: int = 4
     starts: int | None = None
-    ridge: float = 2.0
+    ridge: float = 0.8
     pca: float | None = None
     motion: tuple[float, float, float] = (0.05, 0.09, 0.1)
 
@@ -60,6 +62,7 @@ class Settings:
         if not callable(self.features):
             checks.check_choice("features, unless a function,", self.features, ("sift", "hog"))
         checks.check_count("cells", self.cells, 2 if self.features == "hog" else 1)
+        checks.check_count("modes", self.modes, 1)
         checks.check_count("bins", self.bins, 4)
         checks.check_count("samples", self.samples, 1)
         if self.starts is not None:
@@ -80,7 +83,7 @@ class Settings:
 PRESETS: Mapping[str, Settings] = MappingProxyType(
     {
         "default": Settings(),
-        "fast": Settings(patch_sizes=(0.375, 0.27, 0.19, 0.13), patches=32),
+        "fast": Settings(patch_sizes=(0.375, 0.27, 0.19, 0.13), patches=24, modes=32, samples=3),
     }
 )
 

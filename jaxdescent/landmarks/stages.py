@@ -1,6 +1,6 @@
 """The parts of a model, each of which acts on one shape in one crop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -49,8 +49,10 @@ class Stage(eqx.Module):
 
     describer: Describer
     shape_gain: Float[Array, ""]
-    weights: Float[Array, "*regions outputs features"]
+    weights: Float[Array, "*regions modes features"]
     biases: Float[Array, "*regions outputs"]
+    # R = modes @ weights, which is quicker to apply and to store.
+    modes: Float[Array, "outputs modes"]
     partition: Partition | None = None
 
     def __call__(self, crop: Crop, mean: Shape, shape: Shape, previous: Shape) -> Shape:
@@ -59,7 +61,7 @@ class Stage(eqx.Module):
         if self.partition is not None:
             region = self.partition._region(None, hinted_update(mean, shape, previous), features)
             weights, biases = weights[region], biases[region]
-        x, y = (biases - weights @ features).reshape(2, -1)
+        x, y = (biases - self.modes @ (weights @ features)).reshape(2, -1)
         return shape + frame_of(mean, shape).turn * jax.lax.complex(x, y)
 
 
@@ -75,14 +77,6 @@ def hinted_update(mean: Shape, shape: Shape, previous: Shape) -> Float[Array, " 
     """
     now, before = (frame_of(mean, one).localise(one) for one in (shape, previous))
     return to_vector(before - now)
-
-
-def descend(
-    stages: Sequence[Stage], crop: Crop, mean: Shape, shape: Shape, previous: Shape
-) -> Shape:
-    for stage in stages:
-        shape = stage(crop, mean, shape, previous)
-    return shape
 
 
 @saveable("landmarks.Judge")

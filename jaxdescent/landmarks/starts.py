@@ -19,7 +19,8 @@ Poses = Float[np.ndarray, "*batch 4"]
 _SCATTER_SHARE = 0.5
 _FLOOR = 0.045
 _TAIL = 0.4
-_CENTRED = 0.0
+# The share of starts that are centred on the object instead, as those of `refine` are.
+_CENTRED = 0.25
 _SHAKE = 0.4
 
 
