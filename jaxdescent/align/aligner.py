@@ -76,7 +76,7 @@ class Aligner(eqx.Module):
     loss: Loss | None
     _finest: Level
     _coarse: Level | None
-    _mixing: Float[Pixels, "m m"]  # from λ to the coefficients that the user knows
+    _mixing: Float[Pixels, "known m"]  # from λ to the coefficients that the user knows
     _determined: Bool[Pixels, ""]
     _has_images: bool = eqx.field(static=True)
     _guess: Guess | None = None
@@ -185,7 +185,8 @@ def _in_grey(aligner: Aligner) -> Aligner:
     basis = level.jacobian[n:].reshape(-1, *level.template.shape)
     images = jnp.stack([as_grey(planes) for planes in (level.template, *basis)])
     parts = parts_of(aligner.algorithm, aligner._has_images)
-    finest, coarse = build_levels(images, level.weights, parts, n, aligner.levels)
+    blur = len(basis) > len(aligner._mixing)
+    finest, coarse = build_levels(images, level.weights, parts, n, aligner.levels, blur)
     return dataclasses.replace(aligner, _finest=finest, _coarse=coarse)
 
 

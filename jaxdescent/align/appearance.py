@@ -8,7 +8,9 @@ from jaxtyping import Array, Float
 
 from jaxdescent.core.checks import check_count, is_traced
 from jaxdescent.image.convert import Pixels, to_float
-from jaxdescent.image.pyramid import Stack, namespace
+from jaxdescent.image.pyramid import Stack, namespace, smooth
+
+_BLUR_SIGMA = 3.0
 
 
 class Components(NamedTuple):
@@ -75,6 +77,16 @@ def as_stack(images: Any, name: str) -> Float[Pixels, "count height width channe
     if len(shapes := {picture.shape for picture in pictures}) != 1:
         raise ValueError(f"{name} must hold one or more images of one shape, not {sorted(shapes)}")
     return namespace(*pictures).stack(pictures)
+
+
+def blur_image(template: Stack, basis: Stack, weights: Float[Pixels, "height width"]) -> Stack:
+    """What blur does to the template, apart from what the orthonormal `basis` can do already."""
+    xp = namespace(template, basis, weights)
+    change = smooth(template, weights, _BLUR_SIGMA) - template
+    change -= xp.tensordot(xp.tensordot(basis, change * weights[None], 3), basis, 1)
+    # Rounding error is not to be blown up into an image.
+    floor = 1e-8 * xp.sum(weights[None] * template**2) + 1e-30
+    return change / xp.sqrt(xp.sum(weights[None] * change**2) + floor)
 
 
 def orthonormalise(

@@ -20,8 +20,7 @@ from jaxdescent.image.pyramid import halve
 
 _MOST_FEATURES = 800
 _SCENES = 128
-RIDGE = 1.0
-PART = (0, 1)
+_RIDGE = 1.0
 _DIFFERENCES = {n: functools.partial(difference, count=n) for n in PARAMETERS.values()}
 
 
@@ -82,8 +81,8 @@ def learn(
         np.broadcast_to(np.eye(3, dtype=dtype), starts.shape),
         (rng.integers(_SCENES, size=samples, dtype=np.int32), shared),
         stages=stages,
-        ridge=RIDGE,
-        partition=sdm.ParameterSigns(PART) if PART else None,
+        ridge=_RIDGE,
+        partition=sdm.ParameterSigns((0, 1)),
         in_axes=(0, None),
         retract=retract,
         difference=_DIFFERENCES[PARAMETERS[warp]],

@@ -1,5 +1,6 @@
 """All that depends on the template alone, for each level of its pyramid."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxdescent.align.algorithms import Algorithm
 from jaxdescent.align.warps import Frame, descent_images
 from jaxdescent.core.saving import saveable
 from jaxdescent.image.convert import Pixels
-from jaxdescent.image.pyramid import Stack, halve, namespace, slopes
+from jaxdescent.image.pyramid import halve, namespace, slopes
 
 _SMALLEST_SIDE, _FEWEST_PIXELS, _PIXELS_PER_UNKNOWN = 5, 120, 8
 _SMALLEST_BLOCK, _MOST_BLOCKS_A_SIDE = 5, 20
@@ -50,19 +51,22 @@ def coarse_levels(count: int) -> range:
 
 
 def build_levels(
-    images: Stack, weights: Pixels, algorithm: Algorithm, parameters: int, count: int
+    images: Any, weights: Any, algorithm: Algorithm, parameters: int, count: int, blur: bool
 ) -> tuple[Level, Level | None]:
-    """The finest level, and the coarse ones stacked. `images` are the template and its basis.
+    """The finest level, and the coarse ones stacked, padded so that one compiled pass serves all.
 
-    The coarse levels are padded to one shape, so that one compiled pass serves them all.
+    `images` are the template and then its appearance basis, of which the last may model `blur`.
     """
-    xp, frame, used, coarse = (
-        namespace(images, weights),
-        Frame(*weights.shape),
-        coarse_levels(count),
-        [],
-    )
+    xp, frame, used = namespace(images, weights), Frame(*weights.shape), coarse_levels(count)
     finest = _level(images, weights, frame.grid(0, images.dtype, xp=xp), 1, algorithm, parameters)
+    if blur:
+        # Blur weakens some edges far more than others, and steps that made up for all of the
+        # mean loss would overshoot along the rest.
+        shares = np.array([1] * (len(images) - 2) + [0.6], images.dtype)
+        finest = dataclasses.replace(finest, gains=finest.gains * shares)
+        # Far from the answer a mismatch looks like blur, so the coarse levels go without.
+        images = xp.concatenate([images[:-1], xp.zeros_like(images[:1])])
+    coarse = []
     for index in range(1, count):
         images, weights = halve(images, weights)
         if index not in used:
@@ -79,7 +83,7 @@ def build_levels(
 
 
 def _level(
-    images: Stack, weights: Pixels, grid: tuple, spacing: int, algorithm: Algorithm, parameters: int
+    images: Any, weights: Any, grid: tuple, spacing: int, algorithm: Algorithm, parameters: int
 ) -> Level:
     xp = namespace(images, weights)
     gradients = xp.stack(slopes(images, weights > 0)) / spacing

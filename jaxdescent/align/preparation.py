@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxdescent.align.algorithms import ALGORITHMS, choose, parts_of
 from jaxdescent.align.aligner import Aligner
-from jaxdescent.align.appearance import as_stack, on_host, orthonormalise
+from jaxdescent.align.appearance import as_stack, blur_image, on_host, orthonormalise
 from jaxdescent.align.levels import build_levels, count_levels, is_determined
 from jaxdescent.align.warps import PARAMETERS, Frame
 from jaxdescent.core import checks
@@ -17,6 +17,7 @@ from jaxdescent.image.convert import Pixels, to_float
 from jaxdescent.image.pyramid import namespace
 
 _SMALLEST_SIDE = 3
+_SMALLEST_BLURRED = 48  # a smaller template cannot spare the information to estimate blur
 
 
 def prepare(
@@ -31,7 +32,7 @@ def prepare(
     retry: bool = True,
     tol: float = 0.005,
     max_steps: int = 50,
-    min_score: float = 0.4,
+    min_score: float = 0.45,
 ) -> Aligner:
     """Make an aligner, which minimises Σ ρ(E²) for E = I(W(x)) − T(x) − Σ λᵢAᵢ(x).
 
@@ -40,9 +41,10 @@ def prepare(
     Args:
         template: T. Grey or colour; integers are scaled to [0, 1].
         warp: `"translation"`, `"euclidean"`, `"similarity"`, `"affine"` or `"homography"`.
-        algorithm: `"auto"` is `"sic"`, or `"rsic"` with a loss. Also `"sic-ea"`, `"po"`,
-            `"po-ss"`, `"nic"`, `"nic-ss"`; the robust `"rsic-ea-sc"`, `"rnic"`, `"rnic-sc"`,
-            `"rpo-h"`; and with no appearance `"lucas-kanade"`, `"ic"`, `"ic-irls"`, `"ic-irls-sc"`.
+        algorithm: `"sic"`, `"sic-ea"`, `"po"`, `"po-ss"`, `"nic"` or `"nic-ss"`; the robust
+            `"rsic"`, `"rsic-ea-sc"`, `"rnic"`, `"rnic-sc"` or `"rpo-h"`; or, with no appearance,
+            `"lucas-kanade"`, `"ic"`, `"ic-irls"` or `"ic-irls-sc"`. `"auto"` is `"sic"`, or
+            `"rsic"` with a loss, and models blur as well as gain and bias.
         appearance: The images A, each shaped like the template, in place of gain and bias.
             They need not be orthonormal.
         loss: ρ, for a robust algorithm; by default `jd.Tukey(3.0)`. Its scale is in units of the
@@ -93,8 +95,12 @@ def prepare(
 
     with jax.default_matmul_precision("highest"):
         basis, mixing = orthonormalise(images, weights)
+        blur = algorithm == "auto" and not has_images and min(frame) >= _SMALLEST_BLURRED
+        if blur:
+            basis = xp.concatenate([basis, blur_image(picture, basis, weights)[None]])
+            mixing = xp.pad(mixing, [(0, 0), (0, 1)])
         stack = xp.concatenate([picture[None], basis])
-        finest, coarse = build_levels(stack, weights, parts, n, int(levels))
+        finest, coarse = build_levels(stack, weights, parts, n, int(levels), blur)
         determined = is_determined(finest, n)
     arrays = jax.tree.map(lambda a: a.astype(dtype), (finest, coarse, mixing))
     return Aligner(

@@ -1,7 +1,6 @@
 """Coarse-to-fine descent, begun again nearby if it ends on a poor match."""
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,41 +8,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdescent.align.levels import Level
 from jaxdescent.align.problem import AlignmentProblem, Estimate
-from jaxdescent.align.scene import View, coarse_views
+from jaxdescent.align.scene import coarse_views
 from jaxdescent.align.verdict import Match, judge, measure
 from jaxdescent.align.warps import Matrix, compose
 from jaxdescent.core.batching import Turn, iterate
-from jaxdescent.core.loop import Limits, run
+from jaxdescent.core.loop import Limits, run, with_status
 from jaxdescent.core.methods.newton import GaussNewton
 from jaxdescent.core.problem import Scalar
 from jaxdescent.core.solution import History, Solution
 from jaxdescent.core.status import Status
 from jaxdescent.core.trees import select
 
-_COARSE_STEPS = 15
+_COARSE_STEPS = 12
 _COARSE_TOL = 0.1  # in pixels of the level
+# Steps on the finest level cost most. After this many, only a promising attempt gets more.
+_TRIAL_STEPS = 3
+_PROMISING = 0.75  # as a share of the least score of a success
 # A score that ends the search, without a loss and with one, which expects occlusion. Below it, a
 # match may still be the best that there is.
 _SURE, _SURE_IF_ROBUST = 0.7, 0.6
-SHIFT = 0.4  # of the later starts, in units of half the template
+_SHIFT = 0.4  # of the later starts, in units of half the template
 
-
-JOIN = 2
-
-
-class Stage(NamedTuple):
-    level: int
-    moving: int  # how many parameters of the warp
-    steps: int
+Count = Int[Array, ""]
 
 
 class Outcome(NamedTuple):
     solution: Solution
     match: Match
+
+
+class _Progress(NamedTuple):
+    attempt: Count
+    best: Outcome
+    latest: Estimate
+    resuming: Bool[Array, ""]  # the attempt goes on from `latest`
+    steps: Count
 
 
 class Search(eqx.Module):
@@ -60,16 +63,17 @@ class Search(eqx.Module):
     history: bool = eqx.field(static=True)
 
     @property
-    def stages(self) -> list[Stage]:
+    def stages(self) -> list[tuple[int, int]]:
+        """For each solve, its level and how many of the warp's parameters move."""
         n = self.problem.parameters
-        stages = [Stage(level, n, _COARSE_STEPS) for level in reversed(self.levels)]
+        stages = [(level, n) for level in reversed(self.levels)]
         if stages:
             # A shift alone has the widest basin, and cannot fold the template on to a wrong match.
             fewer = (2, 4) if self.problem.algorithm.robust else (2,)
-            stages = [stages[0]._replace(moving=some) for some in fewer if some < n] + stages
+            stages = [(self.levels[-1], some) for some in fewer if some < n] + stages
         elif self.fit_gain_first:
-            stages = [Stage(0, 0, 1)]
-        return [*stages, Stage(0, n, self.max_steps)]
+            stages = [(0, 0)]
+        return [*stages, (0, n)]
 
     def run(self, start: Matrix, guess: Matrix | None) -> Outcome:
         """The best match from `start`, after trying a learned `guess` if there is one."""
@@ -77,86 +81,103 @@ class Search(eqx.Module):
         # Each attempt is a shift of the start, and the stage at which it joins.
         attempts = [(0.0, 0.0, 0)]
         if self.retry and self.levels:
-            around = [(SHIFT * x, SHIFT * y, 0) for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1))]
-            attempts += [(0, 0, last - 1), *around, (0, 0, last)]
+            attempts += [(0, 0, last - len(self.levels))]
+            attempts += [(_SHIFT * x, _SHIFT * y, 0) for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1))]
+            attempts = list(dict.fromkeys([*attempts, (0, 0, last - 1), (0, 0, last)]))
         shifts = np.array([[[1, 0, x], [0, 1, y], [0, 0, 1]] for x, y, _ in attempts])
         starts, joins = compose(start, shifts), [stage for *_, stage in attempts]
         if guess is not None:
             starts = jnp.concatenate([guess[None], starts if self.retry else starts[:0]])
-            joins = [max(last - min(len(self.levels), JOIN), 0), *joins]
-        return self._best(starts, jnp.array(joins, jnp.int32))
+            # A guess is close already, and needs only the last few stages.
+            joins = [last - min(len(self.levels), 2) if self.levels else 0, *joins]
+        if len(starts) > 1:
+            return self._best(starts, jnp.array(joins, jnp.int32))
 
-    def _best(self, starts: Array, joins: Array) -> Outcome:
-        if len(starts) == 1:
-            only = partial(self._attempt, starts[0], joins[0], False)
-            return iterate(lambda _: Turn(None, jnp.array(True), only()), None)[0]
+        def only(_: None) -> Turn:
+            x = self._unstarted(starts[0]).solution.x
+            return Turn(None, jnp.array(True), self._descend(x, joins[0], self.max_steps))
 
-        enough = _SURE if self.problem.loss is None else _SURE_IF_ROBUST
+        return iterate(only, None)[0]
 
-        def merit(outcome: Outcome) -> Scalar:
-            found = outcome.solution.status == Status.CONVERGED.value
-            return jnp.nan_to_num(outcome.match.score * jnp.sqrt(outcome.match.overlap)) + 2 * found
+    def _best(
+        self, starts: Float[Array, "attempts 3 3"], joins: Int[Array, " attempts"]
+    ) -> Outcome:
+        enough = jnp.maximum(
+            _SURE if self.problem.loss is None else _SURE_IF_ROBUST, self.min_score
+        )
+        # A history is that of one solve, which must then not be cut in two.
+        trial = self.max_steps if self.history else min(_TRIAL_STEPS, self.max_steps)
+        blank = self._unstarted(starts[0])
 
-        def turn(state: tuple[Array, Outcome]) -> Turn:
-            count, best = state
-            new = self._attempt(starts[count], joins[count], count > 0)
-            steps = best.solution.steps + new.solution.steps
-            # A later attempt must be a success to displace the one that was asked for.
-            better = new.solution.success & (merit(new) > merit(best) + 0.01)
+        def turn(state: _Progress) -> Turn:
+            attempt, best, latest, resuming, steps = state
+            fresh = blank.solution.x._replace(matrix=starts[attempt]), joins[attempt], trial
+            resumed = latest, len(self.stages) - 1, self.max_steps - trial
+            solution, match = self._descend(*select(resuming, resumed, fresh))
+            cut_short = (
+                (solution.status == Status.MAX_STEPS.value) & ~resuming & (trial < self.max_steps)
+            )
+            resuming = cut_short & (match.score >= _PROMISING * self.min_score)
+            new = Outcome(with_status(solution, cut_short, Status.OFF_TARGET), match)
+
             confirmed = best.solution.success & (_gap(new, best) < 1)
-            best = select((count == 0) | better, new, best)
-            best = best._replace(solution=dataclasses.replace(best.solution, steps=steps))
+            # A later attempt must be a success to displace the one that was asked for.
+            better = new.solution.success & (_merit(new) > _merit(best) + 0.01)
+            best = select((attempt == 0) | better, new, best)
+            attempt, steps = attempt + ~resuming, steps + solution.steps
             sure = confirmed | (best.solution.success & (best.match.score >= enough))
-            return Turn((count + 1, best), sure | (count + 1 >= len(starts)), best)
+            result = best._replace(solution=dataclasses.replace(best.solution, steps=steps))
+            state = _Progress(attempt, best, solution.x, resuming, steps)
+            return Turn(state, sure | (attempt >= len(starts)), result)
 
-        return iterate(turn, (jnp.int32(0), self._unstarted(starts[0])))[0]
+        zero = jnp.int32(0)
+        return iterate(turn, _Progress(zero, blank, blank.solution.x, jnp.array(False), zero))[0]
 
-    def _attempt(self, start: Matrix, first: Int[Array, ""], spare: Array | bool) -> Outcome:
-        problem, frame, dtype = self.problem, self.problem.frame, start.dtype
-        view = problem.finest[1]
-        coarse: tuple[Level, View] | None = None
+    def _descend(self, x: Estimate, first: Count | int, finest_steps: Count | int) -> Outcome:
+        """Run the stages from the `first` on."""
+        problem, frame, dtype = self.problem, self.problem.frame, x.matrix.dtype
+        coarse, stages = None, jnp.array(self.stages, jnp.int32)
         if self.coarse is not None:
-            coarse = self.coarse, coarse_views(view.pixels, start, frame, self.levels, frame.radius)
-        stages = jnp.array(self.stages, jnp.int32)
+            image = problem.finest[1].pixels
+            coarse = self.coarse, coarse_views(image, x.matrix, frame, self.levels, frame.radius)
 
-        def descend(index: Array, earlier: Solution) -> Solution:
-            level, moving, steps = stages[index]
-            # Steps on the finest level cost most, so a spare attempt must earn them.
-            hopeless = spare & (level == 0) & (earlier.status != Status.CONVERGED.value)
-            steps = jnp.where(hopeless, 0, steps)
+        def solve(index: Count, earlier: Solution) -> Solution:
+            level, moving = stages[index]
             posed = dataclasses.replace(problem, moving=moving)
             if coarse is not None:
                 place = jnp.maximum(level - self.levels[0], 0)
-                own = jax.tree.map(
-                    lambda part: lax.dynamic_index_in_dim(part, place, 0, False), coarse
-                )
+                own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, place, 0, False), coarse)
                 posed = dataclasses.replace(posed, coarse=own, on_coarse=level > 0)
             tol = jnp.where(level > 0, _COARSE_TOL * (1 << level).astype(dtype), self.tol)
             tol = jnp.maximum(tol / frame.radius, 2 * jnp.finfo(dtype).eps)
+            steps = jnp.where(index < len(stages) - 1, _COARSE_STEPS, finest_steps)
             solution = run(GaussNewton(), posed, earlier.x, Limits(tol, steps, self._rows))
             return dataclasses.replace(solution, steps=earlier.steps + solution.steps)
 
-        solution = lax.fori_loop(first, len(stages), descend, self._unstarted(start).solution)
+        start = dataclasses.replace(self._unstarted(x.matrix).solution, x=x)
+        solution = lax.fori_loop(jnp.int32(first), jnp.int32(len(stages)), solve, start)
         match = measure(problem, solution.x)
-        status = judge(solution.status, match, self.min_score)
-        success = status == Status.CONVERGED.value
-        return Outcome(dataclasses.replace(solution, status=status, success=success), match)
+        return Outcome(judge(solution, match, self.min_score), match)
 
     @property
     def _rows(self) -> int:
         return self.history * (self.max_steps + 1)
 
     def _unstarted(self, start: Matrix) -> Outcome:
-        zero, no = jnp.zeros((), start.dtype), jnp.array(False)
+        zero, no, none = jnp.zeros((), start.dtype), jnp.array(False), jnp.int32(0)
         appearance = jnp.zeros_like(self.problem.finest[0].gains)
         x = Estimate(start, appearance[: None if self.problem.algorithm.carries_appearance else 0])
         log = jax.tree.map(
             lambda a: jnp.zeros((self._rows, *a.shape), a.dtype), History(x, zero, zero)
         )
-        solution = Solution(
-            x, zero, zero, jnp.int32(0), jnp.int32(0), no, log if self.history else None
-        )
+        solution = Solution(x, zero, zero, none, none, no, log if self.history else None)
         return Outcome(solution, Match(appearance, zero, zero, no, no))
+
+
+def _merit(outcome: Outcome) -> Scalar:
+    """Successes first; and a small part in view must match better to count as much."""
+    solution, match = outcome
+    return jnp.nan_to_num(match.score * jnp.sqrt(match.overlap)) + 2 * solution.success
 
 
 def _gap(first: Outcome, second: Outcome) -> Scalar:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from jaxdescent.align.problem import AlignmentProblem, Estimate, for_channels, is_seen, solve_gram
 from jaxdescent.align.scene import Picture, Plane, stored
 from jaxdescent.core.linalg import Vector, nonzero
+from jaxdescent.core.loop import with_status
 from jaxdescent.core.problem import Scalar
+from jaxdescent.core.solution import Solution
 from jaxdescent.core.status import Status
 from jaxdescent.image.sampling import inside
 
@@ -54,16 +56,16 @@ def measure(problem: AlignmentProblem, x: Estimate) -> Match:
     )
 
 
-def judge(status: Int[Array, ""], match: Match, least_score: Scalar) -> Int[Array, ""]:
-    """The solver's status, unless the match shows a more telling cause of failure."""
+def judge(solution: Solution, match: Match, least_score: Scalar) -> Solution:
+    """`solution`, with any failure that the match shows. The most telling cause comes last."""
     for failed, cause in [
-        ((status == Status.CONVERGED.value) & ~(match.score >= least_score), Status.OFF_TARGET),
+        (solution.success & ~(match.score >= least_score), Status.OFF_TARGET),
         (match.flat, Status.DEGENERATE),
         (match.overlap < _LEAST_OVERLAP, Status.INFEASIBLE),
         (match.blank, Status.NON_FINITE),
     ]:
-        status = jnp.where(failed, cause.value, status)
-    return status
+        solution = with_status(solution, failed, cause)
+    return solution
 
 
 def _edge_agreement(image: Picture, model: Picture, weights: Plane) -> tuple[Scalar, Array]:

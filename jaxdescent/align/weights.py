@@ -10,9 +10,7 @@ from jaxdescent.core.losses import Loss, Trimmed
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 # Pixels this far out of place are never outliers, even if most others match exactly.
-LEAST_SHIFT = 0.1
-Q = 0.5
-STEEP = 1
+_LEAST_SHIFT = 0.1
 
 
 def robust_weights(loss: Loss, error: Picture, weights: Plane, level: Level) -> Plane:
@@ -21,8 +19,8 @@ def robust_weights(loss: Loss, error: Picture, weights: Plane, level: Level) -> 
     if isinstance(loss, Trimmed):
         return (squares <= quantile(squares, weights, 1 - loss.fraction)).astype(error.dtype)
     # Flat parts match under any warp. If they set the scale, every edge would be an outlier.
-    variance = quantile(squares, weights * level.steepness**STEEP, Q) / _MEDIAN_SQUARE
-    variance += (LEAST_SHIFT * level.steepness) ** 2 + jnp.finfo(error.dtype).tiny ** 0.5
+    variance = quantile(squares, weights * level.steepness, 0.5) / _MEDIAN_SQUARE
+    variance += (_LEAST_SHIFT * level.steepness) ** 2 + jnp.finfo(error.dtype).tiny ** 0.5
     return loss.weights((squares / variance).ravel()).reshape(squares.shape)
 
 

@@ -47,6 +47,21 @@ def halve(images: Stack, weights: Float[Pixels, "height width"]) -> tuple[Stack,
     return sums / xp.broadcast_to(xp.where(weights > 0, weights, 1), sums.shape), weights
 
 
+def smooth(images: Stack, weights: Float[Pixels, "height width"], sigma: float) -> Stack:
+    """A Gaussian blur that, like `halve`, averages real pixels alone."""
+    xp, reach = namespace(images, weights), round(3 * sigma)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2).tolist()
+
+    def blurred(array: Any) -> Any:
+        for axis in (_ROWS, _COLUMNS):
+            size, wide = array.shape[axis], _padded(array, axis, reach)
+            array = sum(tap * _cut(wide, axis, k, k + size) for k, tap in enumerate(taps))
+        return array
+
+    sums, totals = blurred(images * xp.broadcast_to(weights, images.shape)), blurred(weights)
+    return sums / xp.broadcast_to(xp.where(totals > 0, totals, 1), sums.shape)
+
+
 def slopes(images: Stack, known: Bool[Pixels, "height width"]) -> tuple[Stack, Stack]:
     """∂/∂x and ∂/∂y: central differences, or one-sided beside a border or an unknown pixel."""
     xp = namespace(images, known)
@@ -70,7 +85,7 @@ def _cut(array: Any, axis: int, start: int, stop: int | None, stride: int = 1) -
     return array[(..., slice(start, stop, stride), *[slice(None)] * (-1 - axis))]
 
 
-def _padded(array: Any, axis: int) -> Any:
+def _padded(array: Any, axis: int, width: int = 1) -> Any:
     widths = [(0, 0)] * array.ndim
-    widths[axis] = (1, 1)
+    widths[axis] = (width, width)
     return namespace(array).pad(array, widths)
