@@ -154,7 +154,9 @@ def solve_symmetric(
     if shortest:
         step = without_null_part(step, directions, null)
     flat = jnp.where(null, slopes, 0)
-    tilted = norm(flat) > jnp.sqrt(eps) * (norm(slopes) + jnp.sqrt(jnp.abs(cost)))
+    tilted = norm(flat) > eps**0.5 * norm(slopes) + eps**0.75 * jnp.sqrt(jnp.abs(cost))
+    # A parameter without any curvature has no scale to judge by, so any slope in it counts.
+    tilted |= (~matrix.any(axis=1) & (gradient != 0)).any()
     escape = jnp.where(negative[0], directions[:, 0], jnp.where(tilted, -directions @ flat, 0))
     return Solved(step, jnp.sum(((metric**2 * step) @ directions) ** 2 * inverse), escape)
 

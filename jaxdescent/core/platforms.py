@@ -37,6 +37,8 @@ def _call(*operands: Array, function: Callable, on_cpu: bool, **_: Any) -> list[
 
 
 _primitive.def_effectful_abstract_eval(lambda *_, function, types, does: (types, does))
-_primitive.def_impl(lambda *operands, **rest: jax.jit(partial(_primitive.bind, **rest))(*operands))
+_primitive.def_impl(
+    lambda *operands, **rest: _call(*operands, on_cpu=jax.default_backend() == "cpu", **rest)
+)
 mlir.register_lowering(_primitive, mlir.lower_fun(partial(_call, on_cpu=False)))
 mlir.register_lowering(_primitive, mlir.lower_fun(partial(_call, on_cpu=True)), platform="cpu")

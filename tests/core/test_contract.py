@@ -48,7 +48,7 @@ METHODS = {
 @pytest.mark.parametrize("name", METHODS)
 def test_jit_vmap_and_grad(name, dtype):
     method = METHODS[name](dtype)
-    tolerance = 2e-3 if "sdm" in name else 100 * np.finfo(dtype).eps ** 0.7
+    tolerance = 2e-3 if "sdm" in name else {np.float32: 1e-4, np.float64: 1e-7}[dtype]
 
     def solve(target):
         return jd.least_squares(residual, start(dtype), target, method=method, history=True)

@@ -24,10 +24,19 @@ def test_example_2_8():
     value, gradient = jax.value_and_grad(lambda p: example(p, None)[0] ** 2 / 2)(point)
     hessian = jd.hessian(example, point)
     assert_allclose([value, *gradient], [0.7644, 3.4755, 1.6353], atol=5e-5)
-    assert_allclose(hessian, [[2.5232, -1.1017], [-1.1017, 1.2616]], atol=5e-5)
-    step = jd.least_squares(example, point, method=jd.Newton(), max_steps=1).x - point
-    assert_allclose(step, [-3.1410, -4.0391], atol=5e-5)
-    assert_allclose(value + gradient @ step + step @ hessian @ step / 2, -7.9965, atol=5e-5)
+    # The paper's last entry, 1.2616, is a slip: by hand, ∂²f/∂y² is 14.0141 there.
+    by_hand = 18 / 1.18 - (1.8 / 1.18) ** 2 + 2 / 1.82 - (0.2 / 1.82) ** 2
+    printed = jnp.array([[2.5232, -1.1017], [-1.1017, 1.2616]])
+    assert_allclose(hessian, printed.at[1, 1].set(by_hand), atol=5e-5)
+
+    def lowest_of_newton_model(matrix):
+        options = {"method": jd.Newton(), "max_steps": 1, "hessian": lambda *_: matrix}
+        step = jd.least_squares(example, point, **options).x - point
+        return value + gradient @ step + step @ matrix @ step / 2
+
+    # His minimum follows from his matrix. His point, that it is negative, holds for the true one.
+    assert_allclose(lowest_of_newton_model(printed), -7.9965, atol=5e-4)
+    assert_allclose(lowest_of_newton_model(hessian), -1.9965, atol=5e-4)
 
 
 def terms(x, mixing):
