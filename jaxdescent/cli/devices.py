@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 
 def mesh_of_all_devices() -> Mesh | None:
-    """A mesh of every accelerator, or of one CPU device for each core; None if there is just one."""
+    """A mesh of every accelerator, or of a CPU device for each core; None if there is just one."""
     chosen = jax.config.values["jax_num_cpu_devices"] > 0
     if not chosen and "device_count" not in os.environ.get("XLA_FLAGS", ""):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -210,7 +211,7 @@ def _running_count(flags: Bool[Array, " lanes"]) -> Int[Array, " lanes"]:
     if len(flags) == 1 or len(flags) > MOST_LANES:
         return jnp.cumsum(flags, dtype=jnp.int32)
     # As a matrix product this needs no kernels of its own.
-    return (np.tri(len(flags), dtype=np.float32) @ flags.astype(np.float32)).astype(np.int32)
+    return jnp.dot(np.tri(len(flags), dtype=np.float32), flags.astype(np.float32)).astype(np.int32)
 
 
 @custom_vmap

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -32,7 +33,7 @@ def check_number(
     name: str, value: Any, low: float = 0, high: float = np.inf, ends: str = "[)"
 ) -> None:
     """Check for one number in an interval; `ends` are its brackets."""
-    if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or np.ndim(value) != 0:
+    if not isinstance(value, numbers.Real | jax.Array | np.ndarray) or getattr(value, "ndim", 0):
         raise TypeError(f"{name} must be a single number, not {value!r}")
     if is_traced(value):
         return

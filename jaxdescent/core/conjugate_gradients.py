@@ -15,7 +15,7 @@ _ROUGH, _FINE = 1e-2, 1e-5
 
 
 class _Search(NamedTuple):
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     step: Vector
     remainder: Vector
     direction: Vector
@@ -45,13 +45,13 @@ def truncated_cg(
         return search.energy <= share**2 * initial
 
     def advance(search: _Search) -> _Search:
-        count, step, remainder, direction, energy, _, _ = search
+        iterations, step, remainder, direction, energy, _, _ = search
         product = system.restrict(multiply(direction) + system.shift * direction)
         bend = direction @ product
         distance = energy / nonzero(bend)
         if radius is None:
             cut = ~(bend > 0)
-            distance = jnp.where(cut, jnp.where(count == 0, 1.0, 0.0), distance)
+            distance = jnp.where(cut, jnp.where(iterations == 0, 1.0, 0.0), distance)
         else:
             room = _distance_to_sphere(system.metric * step, system.metric * direction, radius)
             cut = ~(bend > 0) | (distance > room)
@@ -61,11 +61,11 @@ def truncated_cg(
         next_energy = remainder @ preconditioned
         direction = preconditioned + next_energy / energy * direction
         convex = (bend >= 0) | (not model.exact)
-        return _Search(count + 1, step, remainder, direction, next_energy, cut, convex)
+        return _Search(iterations + 1, step, remainder, direction, next_energy, cut, convex)
 
     def searching(search: _Search) -> Bool[Array, ""]:
         limit = min(_MOST_ITERATIONS, 10 + 4 * len(remainder))
-        return system.wanted & ~search.cut & ~solved(search) & (search.count < limit)
+        return system.wanted & ~search.cut & ~solved(search) & (search.iterations < limit)
 
     no = jnp.array(False)
     start = _Search(jnp.int32(0), 0 * direction, remainder, direction, initial, no, ~no)

@@ -32,7 +32,9 @@ class Verdict(NamedTuple):
 class Gauge:
     """The scales of one point, and the tests that use them."""
 
-    def __init__(self, problem: Problem, x: Point, model: Model, seen: Extremes, tol: Scalar):
+    def __init__(
+        self, problem: Problem, x: Point, model: Model, seen: Extremes, tol: Scalar
+    ) -> None:
         self.model, self.tol, self.eps = model, tol, problem.precision(x)
         self.free = problem.unblocked(x, -model.gradient)
         self.gradient = free_gradient(problem, x, model.gradient)

@@ -1,4 +1,4 @@
-"""Hessians and covariance. Matrices order the parameters as `jax.flatten_util.ravel_pytree` does."""
+"""Hessians and covariance. Matrices order the parameters as `ravel_pytree` does."""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -20,7 +20,7 @@ _LARGEST_DENSE = 1000
 
 
 def with_implicit_derivatives(problem: Problem, solution: Solution) -> Solution:
-    """Give `x` and `cost` their derivatives by the problem's data; zero where they are not finite."""
+    """Give `x` and `cost` their derivatives by the problem's data; zero if they are not finite."""
     usable = all_finite((solution.x, solution.cost, solution.gradient_norm))
     x, cost = _at_solution(problem, (solution.x, solution.cost), usable)
     return dataclasses.replace(solution, x=x, cost=cost)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.core
 from jax.extend.core import Effects, Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array, PyTree

@@ -20,8 +20,8 @@ def flat_mesh(mesh: Any) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise TypeError(
-            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), ('d',)), "
-            f"not {type(mesh).__name__}"
+            "mesh must be a jax.sharding.Mesh, such as "
+            f"jax.make_mesh((jax.device_count(),), ('devices',)), not {type(mesh).__name__}"
         )
     return Mesh(mesh.devices.reshape(-1), (AXIS,))
 

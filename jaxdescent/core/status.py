@@ -48,7 +48,7 @@ _MESSAGES = {
         "Ended on a poor match to the data. Start closer; "
         "for a learned method, train on problems like this one or chain it with LevenbergMarquardt."
     ),
-    Status.INFEASIBLE: "The start or the answer lies outside the region where the problem is posed.",
+    Status.INFEASIBLE: "The start or the answer is outside the region where the problem is posed.",
 }
 
 

@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, PyTree
@@ -33,18 +34,35 @@ def _hashable(leaf: Any) -> Any:
     return _ByIdentity(leaf) if type(leaf).__hash__ is None else leaf
 
 
+def _with_automatic_sharding(function: Callable[[list], T], data: list) -> T:
+    """Let the compiler place what happens inside, even if the caller shards explicitly."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in data if leaf is not None]
+    for mesh in meshes:
+        if mesh.explicit_axes:
+            with jax.sharding.use_abstract_mesh(mesh):
+                whole = jax.sharding.PartitionSpec()
+                return jax.sharding.auto_axes(function, out_sharding=whole)(data)
+    return function(data)
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit` for any arguments: arrays and floats are traced, and the rest is static.
 
     Matrix products run at full precision, which accelerators do not give by default.
     """
 
+    untyped: Callable[..., T] = function
+
     def call(data: list, structure: Any, static: tuple) -> T:
         fixed = [leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in static]
-        leaves = [other if leaf is None else leaf for leaf, other in zip(data, fixed, strict=True)]
-        args, kwargs = jax.tree.unflatten(structure, leaves)
+
+        def run(data: list) -> T:
+            pairs = zip(data, fixed, strict=True)
+            args, kwargs = jax.tree.unflatten(structure, [b if a is None else a for a, b in pairs])
+            return untyped(*args, **kwargs)
+
         with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
+            return _with_automatic_sharding(run, data)
 
     call.__name__ = function.__name__
     jitted = jax.jit(call, static_argnums=(1, 2))

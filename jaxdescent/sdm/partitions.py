@@ -108,6 +108,7 @@ class PrincipalSigns(Partition):
 
     def _region(self, x: Any, update: Vector, features: Features) -> Int[Array, ""]:
         assert self._update_axes is not None and self._feature_axes is not None
+        assert self._thresholds is not None
         update = jnp.where(jnp.isnan(update), 0, update)
         scores = jnp.concatenate([self._update_axes @ update, self._feature_axes @ features])
         return _orthant(scores > self._thresholds)

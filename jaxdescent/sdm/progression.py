@@ -63,7 +63,9 @@ def _after(task: Task, sample: Sample, maps: Maps) -> _Standing:
 class Progression:
     """The training set, then the validation set if there is one."""
 
-    def __init__(self, sets: list[Samples], partition: Partition | None, hinted: bool, bias: bool):
+    def __init__(
+        self, sets: list[Samples], partition: Partition | None, hinted: bool, bias: bool
+    ) -> None:
         self.sets, self.partition, self.hinted, self.bias = list(sets), partition, hinted, bias
         self.regions = 1 if partition is None else partition.count
         self.stages: list[Maps] = []

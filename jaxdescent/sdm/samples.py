@@ -99,7 +99,7 @@ class Samples:
     def take(self, rows: np.ndarray) -> Sample:
         problems = self.problem[rows]
         args = jax.tree.map(lambda leaf: leaf[problems], self.args)
-        return Sample(self.x[rows], self.solutions[problems], args, self.region[rows])
+        return Sample._make((self.x[rows], self.solutions[problems], args, self.region[rows]))
 
     def sizes(self) -> tuple[int, int]:
         """The lengths of an update and of the features."""
@@ -110,7 +110,7 @@ class Samples:
     def chunks(
         self, function: Callable, *shared: PyTree, rows: np.ndarray | None = None
     ) -> Iterator[tuple[PyTree, np.ndarray]]:
-        """function(task, sample, *shared) by chunks, each with a mask of its rows that are real."""
+        """function(task, sample, *shared) by chunks, each with a mask of its real rows."""
         rows = np.arange(len(self)) if rows is None else rows
         for start in range(0, len(rows), self.chunk_size):
             places = np.arange(start, start + self.chunk_size)
@@ -185,8 +185,8 @@ def _gather(
         Layout.of(starts, 2),
     ):
         raise ValueError(
-            f"starts must be shaped like solutions, {Layout.of(solutions).shapes}, or have a second "
-            f"axis of several starts for each; it has {Layout.of(starts).shapes}. "
+            f"starts must be shaped like solutions, {Layout.of(solutions).shapes}, or have a "
+            f"second axis of several starts for each; it has {Layout.of(starts).shapes}. "
             "Broadcast a start or a solution that all samples share"
         )
     dtype = checks.float_width(starts, solutions, args)

@@ -72,7 +72,7 @@ def batch(
 def _rows(array: PyTree, start: int, count: int, size: int) -> np.ndarray | jax.Array:
     """`size` rows from `start`. A short last chunk repeats its own rows, to keep one shape."""
     rows = array[start : min(start + size, count)]
-    if not (isinstance(rows, jax.Array) and jax.dtypes.issubdtype(rows.dtype, jax.dtypes.prng_key)):
+    if not (isinstance(rows, jax.Array) and jax.numpy.issubdtype(rows.dtype, jax.dtypes.prng_key)):
         rows = np.asarray(rows)
     return rows if len(rows) == size else rows[np.arange(size) % len(rows)]
 

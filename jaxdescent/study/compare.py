@@ -151,7 +151,7 @@ class _Trials:
                 return self._on_host(result, rows), min(times), compile_seconds
 
     def curves(self, method: Method) -> np.ndarray:
-        """The error, or else the cost, after each of the first steps, for a sample of the starts."""
+        """The error, or else the cost, after each of the first steps, for some of the starts."""
         steps = min(self.options.get("max_steps") or _CURVE_STEPS, _CURVE_STEPS)
 
         def curve(member: tuple, method: Method, shared: PyTree) -> jax.Array:
@@ -188,7 +188,7 @@ class _Trials:
             return function(member, *eqx.combine(arrays, static))
 
         inputs = (members, arrays) if self.mesh is not None else jax.device_put((members, arrays))
-        program = jax.jit(lambda *inputs: map_members(one, *inputs, self.mesh))
+        program = jax.jit(lambda members, arrays: map_members(one, members, arrays, self.mesh))
         return functools.partial(program.lower(*inputs).compile(), *inputs)
 
     def _on_host(self, result: PyTree, rows: np.ndarray) -> PyTree:

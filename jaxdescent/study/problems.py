@@ -64,7 +64,7 @@ def curve_fits(count: int = 2000, seed: int = 0) -> Experiment:
         low, high = np.array([[1, -4, np.log(0.4), 0], [3, 4, 0, 1]])
         truth, noise = rng.uniform(low, high, (count, 4)), rng.normal(0, 0.05, (count, 64))
         starts = np.tile((low + high) / 2, (count, 1))
-        return starts, truth, np.asarray(jax.vmap(residual)(truth, noise))
+        return starts, truth, np.asarray(jax.vmap(residual)(jnp.asarray(truth), jnp.asarray(noise)))
 
     cascade = fit(residual, *problems(5000), stages=8, ridge=1e-3)
     starts, truth, y = problems(count)

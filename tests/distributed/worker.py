@@ -54,6 +54,10 @@ def main(folder, port=None, index="0"):
     cascade = train(mesh=mesh, progress=progress, resume=resume)
     found = jd.batch(solve, STARTS, DATA, mesh=mesh, chunk_size=77)
     results = {"weights": cascade.weights, "x": found.x, "steps": found.steps, "fitted": fitted}
+    if not port:
+        split = jax.NamedSharding(mesh, jax.P("devices"))
+        mapped = jax.vmap(solve)(*jax.device_put((STARTS[:6], DATA[:6]), split))
+        np.testing.assert_allclose(mapped.x, found.x[:6], atol=1e-12)
     np.savez(Path(folder, f"results{index}"), devices=mesh.size, **results)
 
 
