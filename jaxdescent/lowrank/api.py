@@ -1,5 +1,6 @@
 """`factorize`."""
 
+import contextlib
 import dataclasses
 from typing import Any, Literal
 
@@ -16,9 +17,8 @@ from jaxdescent.core.methods.chain import check_method
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.core.sharding import flat_mesh
 from jaxdescent.core.tracing import compiled
-from jaxdescent.lowrank.inputs import read_factor, read_matrix, thinned
+from jaxdescent.lowrank.inputs import read_factor, read_matrix, thinned, width_of
 from jaxdescent.lowrank.observations import Observations, Sparse, array_module
-from jaxdescent.lowrank.precision import warn_if_float32_hurts
 from jaxdescent.lowrank.restarts import Plan, Progress, Tally, search, search_in_steps
 from jaxdescent.lowrank.result import Factorization, coefficients_of
 from jaxdescent.lowrank.task import Task, conclude, pose
@@ -55,6 +55,9 @@ def factorize(
     with fewer rows is iterated on; the other is solved for at every step (Chen, 2011, section 3).
     The call compiles itself, and works under `jit`, `vmap` and `grad`.
 
+    Results have the float width of the matrix. Hard problems need float64 on the way, so a plain
+    call on a CPU always computes in it. Elsewhere, float32 finds the best optimum less often.
+
     Args:
         matrix: An array with NaN for missing entries. Or, never made dense, a tuple
             `(rows, columns, values)` or a SciPy sparse matrix, whose other entries are missing.
@@ -79,41 +82,55 @@ def factorize(
     >>> jd.lowrank.factorize(matrix, 1).completed[2, 2].round(3).item()
     9.0
     """
-    given = read_matrix(matrix, mask, weights, shape)
-    _check_problem(given, rank, ridge)
     checks.check_choice("jacobian", jacobian, tuple(_APPROXIMATIONS))
     checks.check_function("progress", progress, "(starts, cost, least_cost)")
-    rank, dtype, mesh = int(rank), given.values.dtype, flat_mesh(mesh)
-    penalty = array_module(ridge).asarray(ridge, dtype) if is_traced(ridge) or ridge else None
-    given = thinned(given)
-    flipped = given.shape[0] > given.shape[1]
-
-    first = None if init is None else _first_basis(init, given, rank, penalty, flipped)
-    unknowns = min(given.shape) * rank
-    plan = _plan(unknowns, dtype, method, first, key, restarts, agree, tol, max_steps, history)
-    observations = (given.transposed() if flipped else given).arranged(mesh)
-    task = pose(observations, rank, penalty, _APPROXIMATIONS[jacobian])
-    if not is_traced((task, plan)):
-        tally = search_in_steps(task, plan, progress)
-    elif progress is None:
-        tally = search(task, plan)
-    else:
+    checks.check_number("ridge", ridge)
+    mesh, width = flat_mesh(mesh), width_of(matrix)
+    traced = _is_transformed(matrix, mask, key, init, method, weights, ridge, tol)
+    if traced and progress is not None:
         raise TypeError("progress cannot be called from inside jit, vmap or grad; leave it out")
+    widen = not traced and jax.default_backend() == "cpu"
+    dtype, progress = np.dtype("float64") if widen else width, _at_this_width(progress)
 
-    fit = dataclasses.replace(_report(task, tally, flipped), _pattern=_pattern(given))
-    if not is_traced(fit) and dtype == np.float32:
-        warn_if_float32_hurts(task, tally, fit, matrix)
-    return fit
+    with jax.enable_x64(True) if widen else contextlib.nullcontext():
+        given = thinned(read_matrix(matrix, mask, weights, shape, dtype))
+        _check_problem(given, rank)
+        rank, flipped = int(rank), given.shape[0] > given.shape[1]
+        penalty = array_module(ridge).asarray(ridge, dtype) if is_traced(ridge) or ridge else None
+        first = None if init is None else _first_basis(init, given, rank, penalty, flipped)
+        unknowns = min(given.shape) * rank
+        plan = _plan(unknowns, dtype, method, first, key, restarts, agree, tol, max_steps, history)
+
+        observations = (given.transposed() if flipped else given).arranged(mesh)
+        task = pose(observations, rank, penalty, _APPROXIMATIONS[jacobian])
+        tally = search(task, plan) if traced else search_in_steps(task, plan, progress)
+        fit = _report(task, tally, flipped, width.name)
+    return dataclasses.replace(fit, _pattern=_pattern(given))
 
 
-def _check_problem(given: Observations, rank: int, ridge: Any) -> None:
+def _is_transformed(*arguments: Any) -> bool:
+    # Under `jit` every operation gives a tracer, even if all the arguments are constants.
+    return is_traced((arguments, jax.lax.add(np.int32(0), np.int32(0))))
+
+
+def _at_this_width(progress: Progress | None) -> Progress | None:
+    """The caller's function, shielded from the switch to float64."""
+    x64 = jnp.result_type(float) == np.float64
+
+    def report(starts: int, cost: float, least: float) -> object:
+        with jax.enable_x64(x64):
+            return progress and progress(starts, cost, least)
+
+    return progress and report
+
+
+def _check_problem(given: Observations, rank: int) -> None:
     checks.check_count("rank", rank, 1)
     if rank > min(given.shape):
         raise ValueError(
             f"rank must be at most {min(given.shape)}, the shorter side of a matrix of shape "
             f"{given.shape}, not {rank}"
         )
-    checks.check_number("ridge", ridge)
     if not is_traced(given.weights) and not given.weights.any():
         raise ValueError("matrix has no observed entry: all are NaN, masked out or of zero weight")
 
@@ -179,8 +196,8 @@ def _pattern(given: Observations) -> tuple[Array, ...]:
 
 
 @compiled
-def _report(task: Task, tally: Tally, flipped: bool) -> Factorization:
-    found, coefficients, rms = conclude(task, tally.best)
+def _report(task: Task, tally: Tally, flipped: bool, width: str) -> Factorization:
+    found, coefficients, rms = conclude(task, tally.best, np.dtype(width))
     order = -1 if flipped else 1
     left, right = (found.x, coefficients)[::order]
     rows, columns = (task.row_counts, task.column_counts[: len(coefficients)])[::order]
@@ -192,7 +209,7 @@ def _report(task: Task, tally: Tally, flipped: bool) -> Factorization:
             cost=task.in_user_units(log.cost),
             gradient_norm=task.in_user_units(log.gradient_norm) / task.basis_unit,
         )
-    return Factorization(
+    fit = Factorization(
         left=left,
         right=right,
         rms=rms,
@@ -208,3 +225,4 @@ def _report(task: Task, tally: Tally, flipped: bool) -> Factorization:
         _ridge=(0 if ridge is None else ridge) * task.value_unit * task.weight_unit,
         _pattern=(),
     )
+    return jax.tree.map(lambda a: a.astype(width) if a.dtype.kind == "f" else a, fit)

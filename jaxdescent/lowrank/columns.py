@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxdescent.core.problem import Scalar
-from jaxdescent.lowrank.panels import Panels
+from jaxdescent.lowrank.panels import Panels, short_sum
 
 Basis = Float[Array, "m rank"]
 
@@ -41,36 +41,42 @@ def _orthogonalize(
     # ridge appends to A.
     identity = jnp.eye(rank + 1, rank, dtype=dtype)[None, :, :, None]
     recipes = jnp.broadcast_to(identity, (panels.tiles, rank + 1, rank, vectors.shape[-1]))
-    # Below this, what is left of a vector is rounding.
-    floor = (16 * jnp.finfo(dtype).eps) ** 2 * panels.tile_sums(jnp.sum(vectors**2, axis=2))
+    # What is left of a vector is rounding if it is this small beside what was removed from it.
+    rounding, removed = (16 * jnp.finfo(dtype).eps) ** 2, jnp.zeros_like(recipes[:, :, 0])
     # A column can use no more directions than it has entries.
-    room = panels.tile_sums(jnp.sum(panels.roots != 0, axis=1, dtype=dtype))
+    room = panels.lengths()
     room = room if ridge is None else jnp.where(ridge > 0, rank, room)
 
     def eliminate(carry: tuple, index: Array) -> tuple:
-        vectors, recipes, room = carry
+        vectors, recipes, removed, room = carry
         pivot, recipe = _slot(vectors, index), _slot(recipes, index)
-        products = panels.tile_sums(jnp.sum(pivot * vectors, axis=2))
+        products = panels.tile_sums(short_sum(pivot * vectors, 2))
         if ridge is not None:
-            products += ridge * jnp.sum(recipe * recipes, axis=2)
+            products += ridge * short_sum(recipe * recipes, 2)
         square = _slot(products, index)
-        alive: Bool[Array, "tiles 1 width"] = (square > _slot(floor, index)) & (room[:, None] > 0)
+        alive = (square > rounding * _slot(removed, index)) & (room > 0)
         square = jnp.where(alive, square, 1)
         later = jnp.arange(rank + 1)[None, :, None] > index
-        shares = jnp.where(alive & later, products / square, 0)[:, :, None]
-        vectors -= panels.from_tiles(shares) * pivot
-        carry = (vectors, recipes - shares * recipe, room - alive[:, 0])
+        shares = jnp.where(alive & later, products / square, 0)
+        vectors -= panels.from_tiles(shares)[:, :, None] * pivot
+        recipes -= shares[:, :, None] * recipe
+        carry = (vectors, recipes, removed + shares * products, room - alive)
         return carry, jnp.where(alive, lax.rsqrt(square), 0)
 
-    (vectors, recipes, _), scales = lax.scan(eliminate, (vectors, recipes, room), jnp.arange(rank))
+    start = (vectors, recipes, removed, room[:, None])
+    (vectors, recipes, *_), scales = lax.scan(eliminate, start, jnp.arange(rank))
     scales = scales.swapaxes(0, 1)
-    return Fits(
-        q=vectors[:, :rank] * panels.from_tiles(scales),
-        errors=vectors[:, rank],
-        coefficients=-recipes[:, rank],
-        inverse=recipes[:, :rank] * scales,
-        null=jnp.where(scales == 0, recipes[:, :rank], 0),
-    )
+    q, inverse = vectors[:, :rank] * panels.from_tiles(scales), recipes[:, :rank] * scales
+    errors, coefficients = vectors[:, rank], -recipes[:, rank]
+    if dtype == jnp.float32:
+        # Rounding leaves a part of the errors along Q, which is small beside b but not beside
+        # the gradient near a minimum. Left in, it keeps the steps from ever settling.
+        stray = panels.tile_sums(short_sum(q * errors[:, None], 2))
+        if ridge is not None:
+            stray -= ridge * short_sum(inverse * coefficients[:, None], 2)
+        errors -= short_sum(q * panels.from_tiles(stray)[:, :, None], 1)
+        coefficients += short_sum(inverse * stray[:, :, None], 1)
+    return Fits(q, errors, coefficients, inverse, jnp.where(scales == 0, recipes[:, :rank], 0))
 
 
 def _slot(array: Array, index: Array) -> Array:
@@ -92,6 +98,6 @@ def cost_of(fits: Fits, ridge: Scalar | None) -> Scalar:
     return (squares if ridge is None else squares + ridge * jnp.sum(fits.coefficients**2)) / 2
 
 
-def gradient_of(panels: Panels, fits: Fits, rows: int) -> Basis:
+def add_gradient(gradient: Basis, panels: Panels, fits: Fits) -> Basis:
     pulls = (panels.roots * fits.errors)[:, None] * panels.from_tiles(fits.coefficients)[:, :, None]
-    return -panels.row_sums(pulls.sum(axis=3), rows)
+    return panels.add_to_rows(gradient, -pulls)

@@ -18,12 +18,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdescent.lowrank.columns import Basis, Fits
-from jaxdescent.lowrank.panels import Panels, take
+from jaxdescent.lowrank.panels import Panels, short_sum, take
 
 Kind = Literal["kaufman", "gauss_newton", "exact"]
 KINDS = ("kaufman", "gauss_newton", "exact")
+Grams = Float[Array, "rank m rank"]
 # The numbers in the largest array that a batch of panel pairs makes.
-_BATCH_NUMBERS = 32768
+_BATCH_NUMBERS = 16384
 
 
 def _pairs_of_ranks(rank: int, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +46,7 @@ def add_blocks(
     a, b = _pairs_of_ranks(rank, kind)
     q, errors = fits.q * panels.roots[:, None], fits.errors * panels.roots
     outer = fits.coefficients[:, a] * fits.coefficients[:, b]
-    covariance = jnp.sum(fits.inverse[:, :, a] * fits.inverse[:, :, b], axis=1)
+    covariance = short_sum(fits.inverse[:, :, a] * fits.inverse[:, :, b], 1)
     crossing = _crossing(panels, fits, q, errors) if kind == "exact" else None
 
     index = jnp.arange(len(panels.tile), dtype=jnp.int32)
@@ -64,12 +65,10 @@ def add_blocks(
             by_rows = by_rows.reshape(size, height**2, width)
             return jnp.einsum("pxt,pst->pxs", by_rows, take(by_ranks, tile))
 
-        mine, theirs, weights = take(q, one), take(q, other), take(panels.roots, one) ** 2
+        projector = short_sum(take(q, one)[:, :, :, None] * take(q, other)[:, :, None], 1)
         diagonal = (one == other)[:, None, None] & jnp.eye(height, dtype=bool)[None]
-        complement = jnp.where(diagonal[..., None], weights[:, :, None], 0)
-        for c in range(rank):
-            complement -= mine[:, c, :, None] * theirs[:, c, None]
-        terms = over_tile(complement, outer)
+        identity = jnp.where(diagonal[..., None], take(panels.roots, one)[:, :, None] ** 2, 0)
+        terms = over_tile(identity - projector, outer)
         if kind != "kaufman":
             second = take(errors, one)[:, :, None] * take(errors, other)[:, None]
             terms += (-1 if kind == "exact" else 1) * over_tile(second, covariance)
@@ -100,44 +99,50 @@ def as_hessian(
     place = np.zeros((rank, rank), np.int32)
     place[b, a] = np.arange(len(a))
     place[a, b] = np.arange(len(a))
-    half = blocks.reshape(m, m, -1)[:, :, place].swapaxes(1, 2)
-    return half + half.transpose(2, 3, 0, 1)
+    half = blocks.reshape(m, m, -1)
+    whole = half + half.swapaxes(0, 1)[:, :, place[b, a]]
+    return whole[:, :, place].swapaxes(1, 2)
 
 
 def multiply(panels: Panels, fits: Fits, step: Basis, kind: Kind) -> Basis:
     """The Hessian times `step`, in time linear in the observed entries."""
 
     def by_column(terms: Array) -> Array:
-        return panels.tile_sums(terms.sum(axis=2))
+        return panels.tile_sums(short_sum(terms, 2))
 
     def by_entry(table: Array) -> Array:
         return panels.from_tiles(table)[:, :, None]
 
     coefficients, moved = by_entry(fits.coefficients), panels.from_rows(step)
     errors = (fits.errors * panels.roots)[:, None]
-    change = jnp.sum(moved * coefficients, axis=1, keepdims=True) * panels.roots[:, None]
+    change = (short_sum(moved * coefficients, 1) * panels.roots)[:, None]
     absorbed, second = by_column(fits.q * change), 0
     if kind != "kaufman":
-        turned = jnp.sum(fits.inverse * by_column(moved * errors)[:, None], axis=2)
+        turned = short_sum(fits.inverse * by_column(moved * errors)[:, None], 2)
         if kind == "exact":
             absorbed = turned = absorbed - turned
-        second = errors * by_entry(jnp.sum(fits.inverse * turned[:, :, None], axis=1))
-    left_over = change - jnp.sum(fits.q * by_entry(absorbed), axis=1, keepdims=True)
+        second = errors * by_entry(short_sum(fits.inverse * turned[:, :, None], 1))
+    left_over = change - short_sum(fits.q * by_entry(absorbed), 1)[:, None]
     terms = left_over * panels.roots[:, None] * coefficients + second
-    return panels.row_sums(terms.sum(axis=3), len(step))
+    return panels.add_to_rows(jnp.zeros_like(step), terms)
 
 
-def diagonal_blocks(panels: Panels, fits: Fits, m: int) -> Float[Array, "m rank rank"]:
+def diagonal_blocks(panels: Panels, fits: Fits, basis: Basis) -> Float[Array, "m rank rank"]:
     """Each row's own block of Kaufman's matrix."""
-    return row_grams(panels, fits, jnp.maximum(1 - jnp.sum(fits.q**2, axis=1), 0), m)
+    shares = jnp.maximum(1 - short_sum(fits.q**2, 1), 0)
+    return add_grams(empty_grams(basis), panels, fits, shares).swapaxes(0, 1)
 
 
-def row_grams(panels: Panels, fits: Fits, shares: Array | float, m: int) -> Float[Array, "m r r"]:
-    """Σ share·w·vvᵀ over the entries of each row."""
+def empty_grams(basis: Basis) -> Grams:
+    return jnp.zeros((basis.shape[1], *basis.shape), basis.dtype)
+
+
+def add_grams(grams: Grams, panels: Panels, fits: Fits, shares: Array | float) -> Grams:
+    """Add Σ share·w·vvᵀ over the entries of each row."""
     coefficients, weights = panels.from_tiles(fits.coefficients), shares * panels.roots**2
 
-    def one_row_of_each(coefficient: Array) -> Array:
-        terms = (coefficients * coefficient[:, None])[:, :, None] * weights[:, None]
-        return panels.row_sums(terms.sum(axis=3), m)
+    def add_one_row_of_each(a: Array, grams: Grams) -> Grams:
+        products = coefficients * coefficients[:, a, None]
+        return panels.add_to_rows(grams, products[:, :, None] * weights[:, None], a)
 
-    return lax.map(one_row_of_each, coefficients.swapaxes(0, 1)).swapaxes(0, 1)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(grams)), add_one_row_of_each, grams)

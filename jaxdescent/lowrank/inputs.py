@@ -17,11 +17,7 @@ _LARGE, _THIN = 2**20, 0.125
 
 
 def read_matrix(
-    matrix: Any,
-    mask: Any = None,
-    weights: Any = None,
-    shape: tuple[int, int] | None = None,
-    dtype: np.dtype | None = None,
+    matrix: Any, mask: Any, weights: Any, shape: tuple[int, int] | None, dtype: np.dtype
 ) -> Observations:
     if hasattr(matrix, "tocoo"):
         stored = matrix.tocoo()
@@ -36,7 +32,7 @@ def read_matrix(
         )
     if shape is not None and tuple(shape) != values.shape:
         raise ValueError(f"shape is {shape}, but matrix has shape {values.shape}; leave shape out")
-    values, weights = _masked(values, mask, weights, dtype or _width(matrix))
+    values, weights = _masked(values, mask, weights, dtype)
     return Dense(values.T, weights.T, values.shape)
 
 
@@ -68,12 +64,16 @@ def as_real(name: str, given: Any) -> Array:
     return array
 
 
-def _width(given: Any) -> np.dtype:
-    return float_width(given if hasattr(given, "dtype") else None)
+def width_of(matrix: Any) -> np.dtype:
+    """The float type of the results. Only the values of a sparse matrix have a say."""
+    values = matrix[-1] if isinstance(matrix, tuple) and matrix else matrix
+    if not hasattr(values, "dtype") or not jnp.issubdtype(values.dtype, jnp.floating):
+        return float_width()
+    return np.promote_types(jnp.result_type(values.dtype), np.float32)
 
 
 def _read_sparse(
-    triple: tuple, mask: Any, weights: Any, shape: tuple[int, int] | None, dtype: np.dtype | None
+    triple: tuple, mask: Any, weights: Any, shape: tuple[int, int] | None, dtype: np.dtype
 ) -> Sparse:
     parts = [as_real("matrix", part) for part in triple]
     shapes = [part.shape for part in parts]
@@ -99,7 +99,7 @@ def _read_sparse(
         check_count("each entry of shape", length, 1)
     m, n = map(int, shape)
 
-    values, weights = _masked(values, mask, weights, dtype or _width(triple[2]))
+    values, weights = _masked(values, mask, weights, dtype)
     outside = (rows < 0) | (rows >= m) | (columns < 0) | (columns >= n)
     if known:
         _check_places(np.asarray(rows), np.asarray(columns), np.asarray(outside), weights, (m, n))

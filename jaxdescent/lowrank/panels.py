@@ -36,14 +36,21 @@ class Panels(eqx.Module):
         sums = jnp.zeros((self.tiles, *terms.shape[1:]), terms.dtype)
         return sums.at[self.tile].add(terms, mode="promise_in_bounds")
 
+    def lengths(self) -> Float[Array, "tiles width"]:
+        """How many entries each column observes."""
+        return self.tile_sums(short_sum((self.roots != 0).astype(self.roots.dtype), 1))
+
     def from_tiles(self, table: Float[Array, "tiles *rest"]) -> Float[Array, "panels *rest"]:
         return table if self.tiles == len(self.tile) == 1 else take(table, self.tile)
 
-    def row_sums(
-        self, terms: Float[Array, "panels k height"], count: int
-    ) -> Float[Array, "count k"]:
-        sums = jnp.zeros((count, terms.shape[1]), terms.dtype)
-        return sums.at[self.rows].add(terms.swapaxes(1, 2), mode="promise_in_bounds")
+    def add_to_rows(
+        self,
+        table: Float[Array, "*lead m k"],
+        terms: Float[Array, "panels k height width"],
+        *lead: Array,
+    ) -> Float[Array, "*lead m k"]:
+        terms = short_sum(terms, 3).swapaxes(1, 2)
+        return table.at[*lead, self.rows].add(terms, mode="promise_in_bounds")
 
     def from_rows(self, table: Float[Array, "m k"]) -> Float[Array, "panels k height 1"]:
         return take(table, self.rows).swapaxes(1, 2)[..., None]
@@ -77,6 +84,15 @@ class Panels(eqx.Module):
 
     def undivided(self) -> "Panels":
         return dataclasses.replace(self, window=len(self.tile))
+
+
+def short_sum(terms: Array, axis: int) -> Array:
+    """A sum, written out if it is short: it then fuses with its terms, and stays on one thread."""
+    length = terms.shape[axis]
+    if length > 2 * _HEIGHT:
+        return terms.sum(axis=axis)
+    parts = [lax.index_in_dim(terms, index, axis, keepdims=False) for index in range(length)]
+    return sum(parts[1:], parts[0])
 
 
 def take(table: Array, indices: Int[Array, "*shape"]) -> Array:

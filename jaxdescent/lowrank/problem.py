@@ -1,23 +1,45 @@
 """Low-rank fitting as a problem in the basis alone (Chen, 2011, section 3)."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.linalg import Vector, nonzero
-from jaxdescent.core.problem import Curvature, Model, Problem, Scalar
+from jaxdescent.core.batching import when
+from jaxdescent.core.linalg import Solved, Vector, nonzero, solve_definite
+from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.lowrank import hessians
-from jaxdescent.lowrank.columns import Basis, Fits, cost_of, fit_columns, gradient_of
-from jaxdescent.lowrank.gauge import Gauge, orthonormal
+from jaxdescent.lowrank.columns import Basis, Fits, add_gradient, cost_of, fit_columns
+from jaxdescent.lowrank.gauge import Gauge, Hessian, orthonormal
 from jaxdescent.lowrank.hessians import Kind
 from jaxdescent.lowrank.observations import on_each_device, sum_over_devices
-from jaxdescent.lowrank.panels import Panels
+from jaxdescent.lowrank.panels import Panels, short_sum
 
 # Past this many unknowns every method takes matrix-free steps: one Hessian would fill 0.5 GB.
 _LARGEST_HESSIAN = 8000
+_GUARD = 8  # roundings of its diagonal
+
+
+class Slope(NamedTuple):
+    cost: Scalar
+    gradient: Basis
+    load: Scalar  # Σ w‖v‖², about the trace of the Hessian
+
+    @classmethod
+    def zero(cls, x: Basis) -> "Slope":
+        return cls(jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), x.dtype))
+
+    def plus(self, panels: Panels, fits: Fits, ridge: Scalar | None) -> "Slope":
+        lengths = panels.from_tiles(short_sum(fits.coefficients**2, 1))
+        return Slope(
+            self.cost + cost_of(fits, ridge),
+            add_gradient(self.gradient, panels, fits),
+            self.load + jnp.sum(short_sum(panels.roots**2, 1) * lengths),
+        )
 
 
 class Projection(Problem):
@@ -33,10 +55,6 @@ class Projection(Problem):
     approximation: Kind = eqx.field(static=True)  # what stands for the Gauss-Newton matrix
     mesh: Mesh | None = eqx.field(static=True)
 
-    @property
-    def costly_curvature(self) -> bool:
-        return True
-
     def magnitude(self, x: Basis) -> Vector:
         return jnp.full(x.size, jnp.sqrt(jnp.maximum(jnp.mean(x**2), 1 / len(x))))
 
@@ -44,44 +62,37 @@ class Projection(Problem):
         moved = x + step.reshape(x.shape)
         return orthonormal(moved) if self.ridge is None else moved
 
-    def _penalty(self, x: Basis) -> tuple[Scalar | float, Basis | float]:
-        """The ridge's cost on the basis, and its gradient."""
-        return (0, 0) if self.ridge is None else (self.ridge * jnp.sum(x**2) / 2, self.ridge * x)
+    def _penalized(self, slope: Slope, x: Basis) -> Slope:
+        if self.ridge is None:
+            return slope
+        cost, load = slope.cost + self.ridge * jnp.sum(x**2) / 2, slope.load + self.ridge * x.size
+        return Slope(cost, slope.gradient + self.ridge * x, load)
 
     def cost(self, x: Basis) -> Scalar:
-        def own(panels: Panels, x: Basis, ridge: Scalar | None) -> Scalar:
-            def add(cost: Scalar, part: Panels) -> Scalar:
-                return cost + cost_of(fit_columns(part, x, ridge), ridge)
+        return self.expand(x, None)[0].cost
 
-            return panels.fold(add, jnp.zeros((), x.dtype))
-
-        return sum_over_devices(self.mesh, own, self.panels, x, self.ridge) + self._penalty(x)[0]
-
-    def expand(self, x: Basis, kind: Kind | None) -> tuple[Scalar, Basis, Scalar, Array | None]:
-        """The cost, the gradient, Σ w‖v‖² and, given its kind, the Hessian without the ridge's."""
+    def expand(self, x: Basis, kind: Kind | None) -> tuple[Slope, Hessian | None]:
+        """The slope and, given its kind, the Hessian of the columns' terms."""
 
         def own(panels: Panels, x: Basis, ridge: Scalar | None) -> tuple:
             def add(total: tuple, part: Panels) -> tuple:
-                fits, blocks = fit_columns(part, x, ridge), total[3]
-                terms = _first_order(part, fits, x, ridge)
+                fits, blocks = fit_columns(part, x, ridge), total[1]
                 if kind is not None:
                     blocks = hessians.add_blocks(blocks, part, fits, len(x), kind)
-                return *(a + b for a, b in zip(total, terms, strict=False)), blocks
+                return total[0].plus(part, fits, ridge), blocks
 
-            zero, blocks = jnp.zeros((), x.dtype), kind and hessians.empty_blocks(x, kind)
-            return panels.fold(add, (zero, jnp.zeros_like(x), zero, blocks))
+            return panels.fold(add, (Slope.zero(x), kind and hessians.empty_blocks(x, kind)))
 
-        cost, gradient, load, blocks = sum_over_devices(self.mesh, own, self.panels, x, self.ridge)
-        penalty, pull = self._penalty(x)
-        return cost + penalty, gradient + pull, load, kind and hessians.as_hessian(blocks, x, kind)
+        slope, blocks = sum_over_devices(self.mesh, own, self.panels, x, self.ridge)
+        return self._penalized(slope, x), kind and hessians.as_hessian(blocks, x, kind)
 
     def cost_and_gradient(self, x: Basis) -> tuple[Scalar, Vector]:
-        cost, gradient, *_ = self.expand(x, None)
-        return cost, gradient.ravel()
+        slope = self.expand(x, None)[0]
+        return slope.cost, slope.gradient.ravel()
 
     def stationarity(self, x: Basis, step: Vector) -> Vector:
         step = step.reshape(x.shape)
-        return (self.expand(x + step, None)[1] + self._gauge(x, True).resist(step)).ravel()
+        return (self.expand(x + step, None)[0].gradient + self._gauge(x, True).resist(step)).ravel()
 
     def _gauge(self, x: Basis, exact: bool) -> Gauge:
         return Gauge(x, self.ridge, self.idle, self.stiffness, exact)
@@ -89,27 +100,40 @@ class Projection(Problem):
     def linearize(self, x: Basis, curvature: Curvature, matrix_free: bool) -> Model:
         exact, matrix, extra = curvature == "exact", None, None
         if matrix_free or x.size > _LARGEST_HESSIAN:
-            (cost, gradient, load), extra = self._expand_and_keep(x)
+            slope, extra = self._expand_and_keep(x)
         else:
-            cost, gradient, load, hessian = self.expand(x, self._kind(exact))
+            slope, hessian = self.expand(x, self._kind(exact))
             assert hessian is not None
             matrix = self._gauge(x, exact).fixed(hessian).reshape(x.size, x.size)
         # One scale for all unknowns: damping by the identity finds the best optimum most often.
-        diagonal = jnp.full(x.size, load / x.size + (0 if self.ridge is None else self.ridge))
-        return Model(cost, gradient.ravel(), diagonal, matrix, extra, exact)
+        diagonal = jnp.full(x.size, slope.load / x.size)
+        return Model(slope.cost, slope.gradient.ravel(), diagonal, matrix, extra, exact)
 
     def _kind(self, exact: bool) -> Kind:
         return "exact" if exact else self.approximation
 
-    def _expand_and_keep(self, x: Basis) -> tuple[tuple, tuple[Fits, Array]]:
-        def first_order(own: tuple[Panels, Fits], x: Basis, ridge: Scalar | None) -> tuple:
-            return *_first_order(*own, x, ridge), hessians.diagonal_blocks(*own, len(x))
+    def _expand_and_keep(self, x: Basis) -> tuple[Slope, tuple[Fits, Array]]:
+        def own(parts: tuple[Panels, Fits], x: Basis, ridge: Scalar | None) -> tuple:
+            return Slope.zero(x).plus(*parts, ridge), hessians.diagonal_blocks(*parts, x)
 
         fits = on_each_device(self.mesh, fit_columns, self.panels, x, self.ridge)
-        own = (self.panels, fits)
-        cost, gradient, load, blocks = sum_over_devices(self.mesh, first_order, own, x, self.ridge)
-        penalty, pull = self._penalty(x)
-        return (cost + penalty, gradient + pull, load), (fits, blocks)
+        slope, blocks = sum_over_devices(self.mesh, own, (self.panels, fits), x, self.ridge)
+        return self._penalized(slope, x), (fits, blocks)
+
+    def solve(self, x: Basis, model: Model, system: System) -> Solved:
+        assert model.matrix is not None
+        # The matrix is symmetric, and its transpose is already in the order that LAPACK reads.
+        model = dataclasses.replace(model, matrix=model.matrix.T)
+        if model.exact:
+            return super().solve(x, model, system)
+        # A damped step needs no great accuracy, so it is spared the slow and careful solve. It is
+        # enough that the damping is not lost in the rounding of the matrix.
+        matrix, gradient = system.normal_equations(model)
+        damped = system.damping > 0
+        guard = jnp.where(damped, _GUARD * self.precision(x), 0) * jnp.eye(x.size, dtype=x.dtype)
+        fast, safe = solve_definite(matrix + guard * matrix, gradient, system.metric)
+        safe |= damped & jnp.isfinite(fast.step).all()
+        return when(system.wanted & ~safe, lambda: self.solve_carefully(x, model, system), fast)
 
     def operator(self, x: Basis, model: Model) -> Callable[[Vector], Vector]:
         if model.matrix is not None:
@@ -134,9 +158,3 @@ class Projection(Problem):
             blocks + added[:, None] * jnp.eye(x.shape[1], dtype=x.dtype)[None]
         )
         return lambda vector: jnp.sum(inverses * vector.reshape(x.shape)[:, None], axis=2).ravel()
-
-
-def _first_order(panels: Panels, fits: Fits, x: Basis, ridge: Scalar | None) -> tuple:
-    lengths = panels.from_tiles(jnp.sum(fits.coefficients**2, axis=1))
-    load = jnp.sum(panels.roots**2 * lengths[:, None])
-    return cost_of(fits, ridge), gradient_of(panels, fits, len(x)), load

@@ -81,5 +81,5 @@ def _residual(basis: Basis, observations: Observations) -> Float[Array, "m n"]:
 def _derivatives(basis: Basis, observations: Observations, kind: Kind) -> tuple:
     idle, panels = jnp.zeros(len(basis), bool), observations.panels(in_order=False)
     problem = Projection(panels, None, idle, jnp.zeros((), basis.dtype), kind, None)
-    cost, gradient, _, hessian = problem.expand(basis, kind)
-    return cost, gradient, hessian
+    slope, hessian = problem.expand(basis, kind)
+    return slope.cost, slope.gradient, hessian

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
@@ -53,14 +54,15 @@ class Tally(NamedTuple):
 
 def search_in_steps(task: Task, plan: Plan, progress: Progress | None) -> Tally:
     """One compiled call for each start, so that the search can be followed and interrupted."""
-    tally = None
+    found = _compiled_attempt(task, plan, np.int32(0))
+    tally = _blank(found)
     while True:
-        found = _compiled_attempt(task, plan, jnp.int32(0) if tally is None else tally.starts)
         tally, done, costs = _compiled_count(task, plan, tally, found)
         if progress is not None:
             progress(int(tally.starts), *costs.tolist())
         if done:
             return tally
+        found = _compiled_attempt(task, plan, np.int32(tally.starts))
 
 
 @compiled
@@ -68,20 +70,19 @@ def search(task: Task, plan: Plan) -> Tally:
     """The same as one program, for `jit`, `vmap` and `grad`."""
 
     def body(tally: Tally) -> Turn:
-        tally = _count(task, plan, tally, _attempt(task, plan, tally.starts))
+        tally = _count(task, plan, tally, _compiled_attempt(task, plan, tally.starts))
         return Turn(tally, tally.is_done(plan), tally)
 
-    def blank() -> Tally:
-        limits = Limits(plan.tol, plan.steps, plan.history_rows)
-        basis = jnp.zeros((len(task.row_counts), task.rank), plan.tol.dtype)
-        return _blank(jax.eval_shape(lambda: plan.method._solve(task.problem, basis, limits)))
+    if plan.key is None:
+        found = _attempt(*lax.stop_gradient((task, plan)), jnp.int32(0))
+        return _count(task, plan, _blank(found), found)
+    shapes = jax.eval_shape(lambda: _compiled_attempt(task, plan, jnp.int32(0)))
+    return iterate(body, _blank(zeros_like_shapes(shapes)))[0]
 
-    return iterate(body, blank())[0]
 
-
-def _blank(like: Solution) -> Tally:
-    zero = jnp.int32(0)
-    return Tally(zeros_like_shapes(like), zero, zero, zero)
+def _blank(placeholder: Solution) -> Tally:
+    zero = jnp.asarray(np.int32(0))
+    return Tally(placeholder, zero, zero, zero)
 
 
 def _attempt(task: Task, plan: Plan, index: Int[Array, ""]) -> Solution:
@@ -130,6 +131,6 @@ _compiled_attempt = compiled(_attempt)
 
 
 @compiled
-def _compiled_count(task: Task, plan: Plan, tally: Tally | None, found: Solution) -> tuple:
-    tally = _count(task, plan, _blank(found) if tally is None else tally, found)
+def _compiled_count(task: Task, plan: Plan, tally: Tally, found: Solution) -> tuple:
+    tally = _count(task, plan, tally, found)
     return tally, tally.is_done(plan), task.in_user_units(jnp.stack([found.cost, tally.best.cost]))

@@ -9,11 +9,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxdescent.core.checks import is_traced
 from jaxdescent.core.solution import History, Result
+from jaxdescent.core.status import Status, describe
 from jaxdescent.core.tracing import compiled
 from jaxdescent.lowrank.determinacy import is_free
 from jaxdescent.lowrank.inputs import as_real, read_matrix
 from jaxdescent.lowrank.observations import Observations
 from jaxdescent.lowrank.task import fit_all_columns
+
+_FLOAT32 = (
+    " Under jit, vmap or grad, or on an accelerator, float32 may be the cause: "
+    'call jax.config.update("jax_enable_x64", True) and pass float64, or add a ridge.'
+)
 
 
 class Factorization(Result):
@@ -46,6 +52,12 @@ class Factorization(Result):
     history: History | None
     _ridge: Float[Array, ""]
     _pattern: tuple[Array, ...]  # (mask,), or (mask, rows, columns)
+
+    @property
+    def message(self) -> str:
+        """Why the kept start stopped; for a batch, a count of each reason."""
+        lost = np.isin(self.status, (Status.STALLED, Status.MAX_STEPS)).any()
+        return describe(self.status) + (_FLOAT32 if lost and self.rms.dtype == np.float32 else "")
 
     @property
     def completed(self) -> Float[Array, "m n"]:
@@ -115,4 +127,5 @@ def coefficients_of(
     unit = jax.lax.stop_gradient(jnp.abs(left).max())
     unit = jnp.where(unit > 0, unit, 1)
     ridge = None if ridge is None else ridge / unit / unit
-    return fit_all_columns(observations.panels(in_order=True), left / unit, ridge)[0] / unit
+    panels = observations.panels(in_order=True)
+    return fit_all_columns(panels, left / unit, ridge, left.dtype)[0] / unit

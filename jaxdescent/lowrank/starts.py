@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxdescent.core.linalg import nonzero
 from jaxdescent.core.problem import Scalar
-from jaxdescent.lowrank.columns import Basis, fit_columns, gradient_of
+from jaxdescent.lowrank.columns import Basis, add_gradient, fit_columns
 from jaxdescent.lowrank.gauge import orthonormal
-from jaxdescent.lowrank.hessians import row_grams
+from jaxdescent.lowrank.hessians import add_grams, empty_grams
 from jaxdescent.lowrank.observations import on_each_device, sum_over_devices
 from jaxdescent.lowrank.panels import Panels
 from jaxdescent.lowrank.problem import Projection
@@ -56,10 +56,10 @@ def random_basis(
 def _row_systems(panels: Panels, x: Basis, penalty: Scalar) -> tuple[Array, Array]:
     def add(total: tuple, part: Panels) -> tuple:
         fits = fit_columns(part, x, penalty)
-        gradient, grams = gradient_of(part, fits, len(x)), row_grams(part, fits, 1.0, len(x))
-        return total[0] + gradient, total[1] + grams
+        return add_gradient(total[0], part, fits), add_grams(total[1], part, fits, 1.0)
 
-    return panels.fold(add, (jnp.zeros_like(x), jnp.zeros((*x.shape, x.shape[1]), x.dtype)))
+    gradient, grams = panels.fold(add, (jnp.zeros_like(x), empty_grams(x)))
+    return gradient, grams.swapaxes(0, 1)
 
 
 def graded(
@@ -68,7 +68,7 @@ def graded(
     """If `wanted`, the problem in which a column counts for more the more entries it has."""
 
     def regrade(panels: Panels, longest: Array, wanted: Array) -> Array:
-        lengths = panels.tile_sums(jnp.sum(panels.roots != 0, axis=1, dtype=panels.roots.dtype))
+        lengths = panels.lengths()
         spare = jnp.maximum(lengths - rank, 0) / jnp.maximum(longest - rank, 1).astype(
             lengths.dtype
         )

@@ -1,9 +1,11 @@
 """One matrix in the solver's units: the problem that it poses, and the factors of a solution."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -84,8 +86,13 @@ def _informative(
     return observations if ridge is not None else observations.only_columns(counts > rank)
 
 
-def conclude(task: Task, found: Solution) -> tuple[Solution, Float[Array, "n rank"], Scalar]:
-    """In the user's units: the solution with its derivatives, the coefficients, and the RMS."""
+def conclude(
+    task: Task, found: Solution, width: np.dtype
+) -> tuple[Solution, Float[Array, "n rank"], Scalar]:
+    """In the user's units: the solution with its derivatives, the coefficients, and the RMS.
+
+    Errors are those of the factors as they will be stored, in floats of this `width`.
+    """
     data, ridge = task.observations, task.problem.ridge
     informative = _informative(data, task.column_counts, task.rank, ridge)
     problem = dataclasses.replace(task.problem, panels=informative.panels(in_order=True))
@@ -93,31 +100,51 @@ def conclude(task: Task, found: Solution) -> tuple[Solution, Float[Array, "n ran
     basis = jnp.where(task.row_counts[:, None] > 0, basis, 0)
 
     panels = data.panels(in_order=True)
-    coefficients, squares = on_each_device(data.mesh, fit_all_columns, panels, basis, ridge)
+    fit_all = functools.partial(fit_all_columns, width=width)
+    coefficients, squares = on_each_device(data.mesh, fit_all, panels, basis, ridge)
     coefficients, squares = coefficients[: data.shape[1]], squares.sum()
     size = 0 if ridge is None else ridge * (jnp.sum(basis**2) + jnp.sum(coefficients**2))
     cost = (squares + size) / 2
     mean = jnp.where(squares == 0, 1, squares) / nonzero(data.weights.sum())
     rms = jnp.where(squares == 0, 0, jnp.sqrt(mean)) * task.value_unit
 
-    found = with_status(found, found.success & _is_degenerate(task, found, cost), Status.DEGENERATE)
+    # The short columns were left out on the promise that they can be fitted exactly.
+    unfit = cost > 1.01 * found.cost + float(np.finfo(width).eps) * task.count
+    found = with_status(found, found.success & (unfit | _is_scarce(task)), Status.DEGENERATE)
+    if ridge is None:
+        found = with_status(found, found.success & _is_swamped(task, coefficients), Status.STALLED)
     found = with_status(found, ~all_finite((basis, coefficients, cost)), Status.NON_FINITE)
     found = dataclasses.replace(found, x=basis * task.basis_unit, cost=task.in_user_units(cost))
     return found, coefficients * (task.value_unit / task.basis_unit), rms
 
 
-def fit_all_columns(panels: Panels, basis: Basis, ridge: Scalar | None) -> tuple[Array, Array]:
+def fit_all_columns(
+    panels: Panels, basis: Basis, ridge: Scalar | None, width: np.dtype
+) -> tuple[Float[Array, "columns rank"], Float[Array, " 1"]]:
     """The coefficients of panels in order, and the squared errors that they really leave."""
     coefficients = shortest_coefficients(fit_columns(panels, basis, ridge))
+    if width != basis.dtype:
+        bits = np.finfo(width).nexp, np.finfo(width).nmant
+        basis, coefficients = (lax.reduce_precision(a, *bits) for a in (basis, coefficients))
     by_tile = coefficients.reshape(panels.tiles, -1, basis.shape[1]).swapaxes(1, 2)
     model = jnp.sum(panels.from_rows(basis) * panels.from_tiles(by_tile)[:, :, None], axis=1)
     return coefficients, jnp.sum((panels.roots * (panels.values - model)) ** 2)[None]
 
 
-def _is_degenerate(task: Task, found: Solution, cost: Scalar) -> Bool[Array, ""]:
-    """Whether there are fewer entries than unknowns, or the columns left out do not fit after all."""
-    rank, eps = task.rank, float(jnp.finfo(cost.dtype).eps)
+def _is_scarce(task: Task) -> Bool[Array, ""]:
+    """Whether there are fewer entries than unknowns, and no ridge to make up for it."""
+    rank, count = task.rank, task.row_counts.sum()
     unknowns = sum(jnp.minimum(k, rank).sum() for k in (task.row_counts, task.column_counts))
-    scarce = task.row_counts.sum() < unknowns - rank**2
-    scarce &= task.problem.ridge is None or task.problem.ridge == 0
-    return scarce | (task.count == 0) | (cost > 1.01 * found.cost + eps * task.count)
+    unaided = task.problem.ridge is None or task.problem.ridge == 0
+    return (count == 0) | ((count < unknowns - rank**2) & unaided)
+
+
+def _is_swamped(task: Task, coefficients: Float[Array, "n rank"]) -> Bool[Array, ""]:
+    """Whether some column's coefficients are so large that their rounding hides the others' steps.
+
+    Float32 comes to rest at such points, and they are not minima.
+    """
+    counted = task.column_counts[: len(coefficients)] > task.rank
+    largest = jnp.where(counted, jnp.sum(coefficients**2, axis=1), 0).max()
+    usual = len(task.row_counts) * jnp.max(task.observations.values**2)
+    return jnp.finfo(largest.dtype).eps * largest > 2e-4 * usual

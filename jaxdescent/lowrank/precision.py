@@ -1,2 +1,0 @@
-def warn_if_float32_hurts(*a):
-    pass
