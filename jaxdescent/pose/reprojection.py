@@ -73,7 +73,7 @@ class Reprojection(Problem):
         # the size of rounding sees to that, and spares compiling the careful solve.
         matrix, gradient = system.normal_equations(model)
         ridge = 1 + 8 * jnp.finfo(matrix.dtype).eps * identity(6, matrix.dtype)
-        return solve_definite(ridge * matrix, gradient, system.metric)[0]
+        return solve_definite(matrix * ridge, gradient, system.metric)[0]
 
     def weights(self, squares: Values) -> Values:
         return jnp.ones_like(squares) if self.loss is None else self.loss.weights(squares)

@@ -62,7 +62,7 @@ def as_pose(
 
 
 def _checked(
-    problem: Reprojection, solution: Solution, squares: Values, largest_rms: Scalar
+    problem: Reprojection, solution: Solution, squares: Values, largest_rms: Scalar | float
 ) -> Solution:
     seen, (u, v) = problem.seen, problem.pixels
     behind = seen & (problem.placed(solution.x)[2] <= 0)

@@ -1,7 +1,8 @@
 """Rotations. Users see matrices and vectors; the solvers carry unit quaternions (w, x, y, z)."""
 
+import operator
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,8 +80,7 @@ def stacked(vectors: Parts) -> Float[Array, "rows n"]:
 
 
 def dot(a: Parts, b: Parts) -> Array:
-    first, *rest = (p * q for p, q in zip(a, b, strict=True))
-    return sum(rest, first)
+    return reduce(operator.add, (p * q for p, q in zip(a, b, strict=True)))
 
 
 def cross(a: Parts, b: Parts) -> list[Array]:
@@ -110,7 +110,7 @@ def inverse(quaternion: Quaternion) -> Quaternion:
 
 
 def _matrix_terms() -> Float[np.ndarray, "3 3 4 4"]:
-    """T, for which the matrix of q is Tᵢⱼₖₗqₖqₗ = (w² − v·v)I + 2vvᵀ + 2w[v]ₓ; symmetric in k, l."""
+    """T, symmetric in k and l, for which Tᵢⱼₖₗqₖqₗ is (w² − v·v)I + 2vvᵀ + 2w[v]ₓ."""
     eye, terms = np.eye(3), np.zeros((3, 3, 4, 4))
     terms += eye[:, :, None, None] * np.diag([1, -1, -1, -1])
     terms[..., 1:, 1:] += 2 * np.einsum("ik,jl->ijkl", eye, eye)
@@ -124,7 +124,7 @@ _TERMS = _matrix_terms()
 
 def as_matrix(quaternion: Quaternion) -> Float[Array, "3 3"]:
     terms = _TERMS.reshape(9, 16).astype(quaternion.dtype)
-    return (terms @ jnp.outer(quaternion, quaternion).ravel()).reshape(3, 3)
+    return jnp.dot(terms, jnp.outer(quaternion, quaternion).ravel()).reshape(3, 3)
 
 
 def as_quaternion(matrix: Float[Array, "3 3"]) -> Quaternion:

@@ -21,9 +21,9 @@ from jaxdescent.pose.ranges import cluster, mean_rotation, read_poses, sample_po
 from jaxdescent.pose.reprojection import Placement
 from jaxdescent.pose.rotations import as_quaternion, dot, turned
 
-# After two stages the right region has pulled clear of all but its neighbours.
-_PRUNE_AFTER, _KEPT = 2, 3
-# Pruning compiles the stages twice, so it must save at least this many of them a pose.
+# Costs rank the regions well once the training error is within this factor of its last value.
+_SETTLED, _KEPT = 1.5, 3
+# Pruning compiles the stages twice, so it must save more than this many of them a pose.
 _WORTH_PRUNING = 16
 _LEAST_SAMPLES_A_REGION = 50
 
@@ -56,7 +56,7 @@ def learn(
         poses: `(rotations, translations)` to train on, in place of a range and `samples`.
         noise: The standard deviation of a pixel coordinate, over the focal length.
         samples: How many views to simulate.
-        stages: How many learned steps a pose takes; by default 4, or 10 without the polish.
+        stages: How many learned steps a pose takes; by default 10, or 4 for 8 regions and a polish.
         regions: How many regions; 1 is plain SDM. By default as many as the range needs, which
             is 8 for ±60°.
         polish: Whether Levenberg-Marquardt then minimises the reprojection error.
@@ -66,11 +66,9 @@ def learn(
         raise TypeError(f"key must be a random key, such as jax.random.key(0), not {key!r}")
     check_number("noise, in pixels over the focal length,", noise, 0, 0.1)
     check_count("samples", samples, 1)
-    if stages is None:
-        stages = 4 if polish else 10
-    check_count("stages", stages, 1)
-    if regions is not None:
-        check_count("regions", regions, 1)
+    for name, count in ("stages", stages), ("regions", regions):
+        if count is not None:
+            check_count(name, count, 1)
     dtype, exact = float_width(points), np.asarray(points, np.float64)
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
     if poses is None:
@@ -81,7 +79,7 @@ def learn(
         raise ValueError("poses takes the place of degrees and translations; give one or the other")
 
     basis = features.polynomial_basis(exact)
-    arrays = (np.asarray(array, dtype) for array in (exact, basis, rotations, shifts))
+    arrays = (jnp.asarray(np.asarray(array, dtype)) for array in (exact, basis, rotations, shifts))
     points, basis, rotations, shifts = arrays
     simulated = _simulate(key, points, basis, rotations, shifts, float(noise))
     solutions, sums, ahead = jax.tree.map(np.asarray, simulated)
@@ -100,16 +98,17 @@ def learn(
         np.broadcast_to(start, solutions.shape),
         solutions,
         Sums(sums.plain[0], sums.weighted),
-        stages=stages,
+        stages=stages or (4 if polish and len(centres) == 8 else 10),
         partition=sdm.Regions(_Nearest(centres), len(centres)) if len(centres) > 1 else None,
         in_axes=Sums(None, 0),  # type: ignore[arg-type]
         retract=features.retract,
         difference=features.difference,
     )
-    if (stages - _PRUNE_AFTER) * (len(centres) - _KEPT) > _WORTH_PRUNING:
-        cascade = cascade.pruned(_PRUNE_AFTER, _KEPT)
-    points, basis, start = map(jnp.asarray, (points, basis, start))
-    return Estimator(points, cascade, float(noise), basis, start, bool(polish))
+    errors = np.asarray(cascade.training_error)
+    after = max(int(np.argmax(errors <= _SETTLED * errors[-1])), 1)
+    if (cascade.stages - after) * (cascade.regions - _KEPT) > _WORTH_PRUNING:
+        cascade = cascade.pruned(after, _KEPT)
+    return Estimator(points, cascade, float(noise), basis, jnp.asarray(start), bool(polish))
 
 
 def _check_enough(poses: int, regions: int) -> None:

@@ -92,11 +92,15 @@ def test_a_wrong_pose_is_not_a_success(estimator, views, scenes, estimate, polis
 
 
 def test_a_full_range_gets_more_regions_and_prunes_them(views, scenes, estimate):
-    estimator, rng = learn(degrees=180, polish=False, stages=5), np.random.default_rng(2)
+    estimator, rng = learn(degrees=180, polish=False), np.random.default_rng(2)
     turns = scenes.rotations(COUNT, rng)
-    pose = estimate(estimator, scenes.photograph(CUBE, turns, views[1]))
+    pose = estimate(
+        estimator, scenes.photograph(CUBE, turns, views[1]) + rng.normal(0, 2, (COUNT, 8, 2))
+    )
     assert estimator.cascade.regions > 8 and pose.success.mean() > 0.99
-    assert np.quantile(scenes.degrees_between(pose.rotation, turns), 0.99) < 1
+    assert estimator.cascade._pruning is not None
+    errors = scenes.degrees_between(pose.rotation, turns)
+    assert errors.mean() < 1.6 and errors.max() < 15
 
 
 def test_saving_changes_nothing_and_an_old_file_opens(estimator, views, scenes, estimate, tmp_path):
