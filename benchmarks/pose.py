@@ -81,7 +81,7 @@ def errors(rotations, translations, truth):
     gaps = np.asarray(rotations, float) @ matrices(truth[0]).swapaxes(1, 2)
     angles = np.degrees(Rotation.from_matrix(gaps).magnitude())
     distances = np.linalg.norm(translations - truth[1], axis=1)
-    return [f"{values.mean():#.4g} ± {values.std():#.3g}" for values in (angles, distances)]
+    return [f"{values.mean():.4g} ± {values.std():.3g}" for values in (angles, distances)]
 
 
 def our_row(method, pixels, truth):

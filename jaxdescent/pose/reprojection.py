@@ -1,11 +1,13 @@
 """The reprojection error, as a problem of the solver loop."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxdescent.core.linalg import Solved, Vector, diagonal, identity, norm, solve_definite
-from jaxdescent.core.losses import Loss
+from jaxdescent.core.losses import Loss, Trimmed
 from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.pose.camera import Camera, Pair, Values, inverse_depth, perspective
 from jaxdescent.pose.rotations import cross, rotate, stacked, turned
@@ -100,4 +102,6 @@ def reprojection(
     centre = points.sum(axis=1) / jnp.maximum(seen.sum(dtype=points.dtype), 1)
     points = jnp.where(seen[None], points - centre[:, None], 0)
     pixels = jnp.where(seen[None], stacked([u, v]), camera.matrix[:2, 2:])
+    if isinstance(loss, Trimmed):  # unseen points have no error, so they would all be kept
+        loss = dataclasses.replace(loss, fraction=loss.fraction * seen.mean(dtype=points.dtype))
     return Reprojection(points, pixels, seen, camera, loss), centre

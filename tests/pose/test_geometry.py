@@ -90,6 +90,14 @@ def test_the_normal_equations_are_those_of_autodiff(scenes):
     assert_allclose(model.matrix, matrix)
 
 
+def test_a_trimmed_loss_drops_its_share_of_the_seen_points(scenes):
+    pixels = np.where(np.arange(20)[:, None] < 8, np.zeros((20, 2)), np.nan)
+    camera = Camera(jnp.asarray(scenes.camera), None)
+    problem, _ = reprojection(jnp.zeros((20, 3)), jnp.asarray(pixels), camera, jd.Trimmed(0.25))
+    weights = problem.weights(jnp.where(problem.seen, jnp.arange(1.0, 21), 0))
+    assert weights[:8].tolist() == [1] * 6 + [0] * 2
+
+
 def test_three_points_give_the_true_pose_near_and_far_in_float32(scenes):
     rng = np.random.default_rng(0)
     corners, turns = rng.uniform(-1, 1, (400, 3, 3)), scenes.rotations(400, rng)
