@@ -1,5 +1,6 @@
 """Image alignment beside OpenCV's ECC: how often it converges, how fast, and on real pairs."""
 
+import dataclasses
 import time
 from functools import partial
 
@@ -37,7 +38,7 @@ def ecc(tol, smoothing, multiscale=False, steps=50):
     return align
 
 
-# The tuned settings are the quickest that we found which converge as often as any.
+# Each at a tight tolerance, and at the quickest settings that we found to converge as often.
 PEERS = {
     "ECC": ecc(1e-6, 5, steps=100),
     "ECC, tuned": ecc(1e-3, 11),
@@ -79,7 +80,8 @@ def convergence(photo, offsets, count, quick):
     print(f"Learning took {time.perf_counter() - start:.1f} s, compiling included.")
     aligners["robust"] = jd.align.prepare(template, loss=jd.Tukey(3.0))
     if not quick:
-        aligners["default, retry=False"] = jd.align.prepare(template, retry=False)
+        for name in ("default", "learned"):
+            aligners[f"{name}, retry=False"] = dataclasses.replace(aligners[name], retry=False)
 
     rows = []
     for name, peer in PEERS.items():
@@ -133,8 +135,8 @@ def speed(photo, offsets, count, repeats):
     print(f"Mean time at σ = 10, over {count} images, best of {repeats}:")
     print_table(["Aligner", "ms an image", "Ours alone is faster by", "In a batch"], rows)
     print(
-        f"prepare {1e3 * preparing:.1f} ms; first call {first[0]:.1f} s, first batch {first[1]:.1f} s; "
-        f"{np.mean(batch(images).steps):.1f} steps an image."
+        f"prepare {1e3 * preparing:.1f} ms; first call {first[0]:.1f} s, "
+        f"first batch {first[1]:.1f} s; {np.mean(batch(images).steps):.1f} steps an image."
     )
 
 
@@ -145,7 +147,7 @@ def step_time(photo, steps=500):
     images, _ = trials.warp_trials([2.1 * photo], np.ones((1, 3, 2)))
     result, spent = timed(aligner, images[0], trials.START, repeats=10)
     print(
-        f"A full-size step of PO takes {1e6 * spent / (result.steps + 1):.0f} µs ({result.steps} steps).\n"
+        f"A full-size step: {1e6 * spent / (result.steps + 1):.0f} µs, over {result.steps} steps.\n"
     )
 
 
@@ -181,11 +183,11 @@ def real_pairs(starts, others):
             rows.append(
                 [
                     f"{scene} 1 to {other}",
-                    *(f"{e:.2f}" for e in errors[-1]),
+                    *(f"{e:.3f}" for e in errors[-1]),
                     f"{successes}/{starts}",
                 ]
             )
-    rows.append(["median", *(f"{e:.2f}" for e in np.median(errors, axis=0)), ""])
+    rows.append(["median", *(f"{e:.3f}" for e in np.median(errors, axis=0)), ""])
     print(f"Mean corner error in pixels, the median of {starts} starts:")
     print_table(["Pair", "default", *peers, "Reported success"], rows)
 

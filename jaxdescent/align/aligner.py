@@ -71,13 +71,13 @@ class Aligner(eqx.Module):
     levels: int = eqx.field(static=True)
     retry: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    tol: float
-    min_score: float
+    tol: Float[Array, ""]
+    min_score: Float[Array, ""]
     loss: Loss | None
     _finest: Level
     _coarse: Level | None
-    _mixing: Float[Pixels, "known m"]  # from λ to the coefficients that the user knows
-    _determined: Bool[Pixels, ""]
+    _mixing: Float[Array, "known m"]  # from λ to the coefficients that the user knows
+    _determined: Bool[Array, ""]
     _has_images: bool = eqx.field(static=True)
     _guess: Guess | None = None
 
@@ -96,8 +96,8 @@ class Aligner(eqx.Module):
                 this, composed with a warp of the aligner's family.
             history: Whether to record the steps on the finest level.
         """
-        if not (isinstance(image, jax.Array) and image.ndim == 2 and image.size):
-            image = _checked(image)
+        # A JAX array is checked as it is traced, since reshaping it here would copy it.
+        image = image if isinstance(image, jax.Array) else as_picture(image)
         initial = np.eye(3) if initial is None else as_matrix(initial, "initial")
         return _align(self, image, initial, bool(history))
 
@@ -108,14 +108,6 @@ class Aligner(eqx.Module):
             f"warp={self.warp!r}, algorithm={self.algorithm!r}, levels={self.levels}, "
             f"learned={self._guess is not None})"
         )
-
-
-def _checked(image: Any) -> Pixels:
-    """`image`, unchanged if it is a JAX array, where a reshape would be a copy."""
-    if isinstance(image, jax.Array):
-        as_picture(np.broadcast_to(np.zeros((), image.dtype), image.shape))
-        return image
-    return as_picture(image)
 
 
 @compiled
@@ -131,38 +123,33 @@ def _align(aligner: Aligner, image: Pixels, initial: Pixels, history: bool) -> A
     initial = jnp.asarray(initial, dtype)
     start = compose(initial, frame.to_pixels())
     usable = is_invertible(initial) & (start[2, 2] != 0)
-    start = jnp.where(
-        usable, start / jnp.where(usable, start[2, 2], 1), frame.to_pixels().astype(dtype)
-    )
+    start = jnp.where(usable, start, frame.to_pixels().astype(dtype))
+    start = jax.lax.stop_gradient(start / start[2, 2])
     search = Search(
         problem,
         aligner._coarse,
-        jnp.asarray(aligner.tol),
-        jnp.asarray(aligner.min_score),
+        aligner._guess,
+        aligner.tol,
+        aligner.min_score,
         levels=coarse_levels(aligner.levels),
         max_steps=aligner.max_steps,
         retry=aligner.retry,
         fit_gain_first=parts.carries_appearance and not aligner._has_images,
         history=history,
     )
-    guess = None if aligner._guess is None else aligner._guess(scene, start, frame)
-    solution, match = search.run(start, guess)
-    solution = with_status(solution, ~jnp.asarray(aligner._determined), Status.DEGENERATE)
+    solution, match = search.run(start)
+    solution = with_status(solution, ~aligner._determined, Status.DEGENERATE)
     solution = with_status(solution, ~usable, Status.INFEASIBLE)
     solution = with_status(solution, ~all_finite((initial, finest.hessian)), Status.NON_FINITE)
     # Where the data decide nothing, the steps were noise.
     idle = ~usable | (solution.status == Status.DEGENERATE.value)
-    found = solution.x._replace(
-        matrix=jnp.where(idle, jax.lax.stop_gradient(start), solution.x.matrix)
-    )
+    found = solution.x._replace(matrix=jnp.where(idle, start, solution.x.matrix))
     x = with_implicit_derivatives(problem, dataclasses.replace(solution, x=found)).x
     match = _with_derivatives(problem, x, match, solution.success)
 
     def report(x: Estimate, match: Match) -> tuple[Array, Array]:
-        matrix, appearance = (
-            compose(x.matrix, frame.from_pixels()),
-            aligner._mixing @ match.appearance,
-        )
+        matrix = compose(x.matrix, frame.from_pixels())
+        appearance = aligner._mixing @ match.appearance
         if len(appearance) and not aligner._has_images:
             appearance += np.array([1, 0], dtype)
         return matrix / jnp.where(matrix[2, 2] != 0, matrix[2, 2], 1), appearance

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 from jaxdescent.align.scene import Picture, Plane, View, as_grey, coarse_views
 from jaxdescent.align.warps import Frame, Matrix, compose, invert, matrix_of, parameters_of
 from jaxdescent.core.api import least_squares
-from jaxdescent.core.batching import in_chunks
 from jaxdescent.core.linalg import Vector, nonzero
 from jaxdescent.core.saving import saveable
 from jaxdescent.sdm.cascade import Cascade
@@ -49,10 +48,6 @@ class Guess(eqx.Module):
     level: int = eqx.field(static=True)
 
     def __call__(self, image: Picture, start: Matrix, frame: Frame) -> Matrix:
-        image, start = jax.lax.stop_gradient((image, start))
-        return in_chunks(lambda: self._descend(image, start, frame))
-
-    def _descend(self, image: Picture, start: Matrix, frame: Frame) -> Matrix:
         grey, levels = as_grey(image), range(self.level, self.level + 1)
         views = coarse_views(grey, start, frame, levels, REACH * frame.radius)
         args = self.thumbnail, jax.tree.map(lambda stack: stack[0], views)

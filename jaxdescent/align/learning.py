@@ -30,8 +30,8 @@ def learn(
     key: PRNGKeyArray,
     warp: str = "affine",
     spread: float | None = None,
-    samples: int = 12000,
-    stages: int = 8,
+    samples: int = 10000,
+    stages: int = 6,
     progress: Callable[[sdm.Cascade], object] | None = None,
     **options: Any,
 ) -> Aligner:

@@ -17,6 +17,7 @@ from jaxdescent.image.pyramid import halve, namespace, slopes
 _SMALLEST_SIDE, _FEWEST_PIXELS, _PIXELS_PER_UNKNOWN = 5, 120, 8
 _SMALLEST_BLOCK, _MOST_BLOCKS_A_SIDE = 5, 20
 _LEAST_TEXTURE = 0.005
+_FOCUS = 2.5
 
 
 @saveable("align.Level")
@@ -76,6 +77,9 @@ def build_levels(
         trust = weights * (weights / (weights.max() + 1e-30)) ** 3
         rows, columns = ((0, (side >> used[0]) - (side >> index)) for side in frame)
         x, y = frame.grid(index, images.dtype, xp=xp)
+        if index == count - 1:
+            # At the start the template's rim is furthest out, and lies over unknown surroundings.
+            trust = trust * xp.exp(-_FOCUS * (x * x + y * y))
         grid = xp.pad(x, [(0, 0), columns], "edge"), xp.pad(y, [rows, (0, 0)], "edge")
         padded = xp.pad(images, [(0, 0), (0, 0), rows, columns]), xp.pad(trust, [rows, columns])
         coarse.append(_level(*padded, grid, 2**index, algorithm, parameters))

@@ -69,10 +69,8 @@ def prepare(
     checks.check_number("tol", tol)
     checks.check_count("max_steps", max_steps)
     checks.check_number("min_score", min_score, -1, 1, "[]")
-    name, has_images = (
-        choose(algorithm, appearance is not None, loss is not None),
-        appearance is not None,
-    )
+    has_images = appearance is not None
+    name = choose(algorithm, has_images, loss is not None)
     parts, n = parts_of(name, has_images), PARAMETERS[warp]
     picture, weights = read_template(template, mask)
     dtype = checks.float_width(picture)
@@ -102,17 +100,25 @@ def prepare(
         stack = xp.concatenate([picture[None], basis])
         finest, coarse = build_levels(stack, weights, parts, n, int(levels), blur)
         determined = is_determined(finest, n)
-    arrays = jax.tree.map(lambda a: a.astype(dtype), (finest, coarse, mixing))
+    arrays = finest, coarse, mixing, tol, min_score
+    arrays = jax.tree.map(lambda part: namespace(part).asarray(part, dtype), arrays)
+    (finest, coarse, mixing, tolerance, least_score), determined = jax.device_put(
+        (arrays, determined)
+    )
     return Aligner(
-        warp,
-        name,
-        int(levels),
-        bool(retry),
-        int(max_steps),
-        *(value if checks.is_traced(value) else float(value) for value in (tol, min_score)),
-        Tukey(3.0) if loss is None and ALGORITHMS[name].robust else loss,
-        *jax.device_put((*arrays, determined)),
-        has_images,
+        warp=warp,
+        algorithm=name,
+        levels=int(levels),
+        retry=bool(retry),
+        max_steps=int(max_steps),
+        tol=tolerance,
+        min_score=least_score,
+        loss=Tukey(3.0) if loss is None and ALGORITHMS[name].robust else loss,
+        _finest=finest,
+        _coarse=coarse,
+        _mixing=mixing,
+        _determined=determined,
+        _has_images=has_images,
     )
 
 
@@ -154,12 +160,10 @@ def _appearance_images(appearance: Any, picture: Pixels, weights: Pixels, modell
         return xp.stack([picture, xp.ones_like(picture)])[: 2 * modelled]
     images = as_stack(appearance, "appearance").transpose(0, 3, 1, 2)
     if images.shape[1:] != picture.shape:
+        wanted, given = (np.roll(one.shape, -1).tolist() for one in (picture, images[0]))
         raise ValueError(
-            f"appearance must hold images shaped like the template, "
-            f"{(*picture.shape[1:], len(picture))}, but each is {(*images.shape[2:], images.shape[1])}"
+            f"appearance must hold images shaped like the template, {wanted}, but each is {given}"
         )
     if len(images) >= picture.size:
-        raise ValueError(
-            f"appearance has {len(images)} images, and the template too few pixels for them"
-        )
+        raise ValueError(f"appearance has {len(images)} images, too many for the template's pixels")
     return _masked(images, weights, "appearance")

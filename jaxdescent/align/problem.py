@@ -135,12 +135,15 @@ class AlignmentProblem(Problem):
         expected = self.expected(x.appearance, level)
         jacobian = self._jacobian(x, level, view)
 
-        def gather(error: Picture, weights: Plane, hessian: Square | None) -> Sums:
+        def gather(error: Picture, weights: Plane, known: Square | None) -> Sums:
             each = for_channels(weights, error)
             weighted, rows = each * error.ravel(), len(jacobian)
-            if hessian is None:
-                hessian = (jacobian * each[None]) @ jacobian.T
-            elif algorithm.appearance == "project_out" and not algorithm.rescaled:
+            hessian = (jacobian * each[None]) @ jacobian.T if known is None else known
+            if (
+                known is not None
+                and algorithm.appearance == "project_out"
+                and not algorithm.rescaled
+            ):
                 rows = n  # the appearance is out of these already, and costs nothing more
             gradient = jnp.pad(jacobian[:rows] @ weighted, (0, len(jacobian) - rows))
             if algorithm.appearance == "normalise":

@@ -1,21 +1,22 @@
 """Coarse-to-fine descent, begun again nearby if it ends on a poor match."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
+from jaxdescent.align.guess import Guess
 from jaxdescent.align.levels import Level
 from jaxdescent.align.problem import AlignmentProblem, Estimate
 from jaxdescent.align.scene import coarse_views
 from jaxdescent.align.verdict import Match, judge, measure
 from jaxdescent.align.warps import Matrix, compose
-from jaxdescent.core.batching import Turn, iterate
+from jaxdescent.core.batching import Turn, iterate, when
 from jaxdescent.core.loop import Limits, run, with_status
 from jaxdescent.core.methods.newton import GaussNewton
 from jaxdescent.core.problem import Scalar
@@ -31,7 +32,7 @@ _PROMISING = 0.75  # as a share of the least score of a success
 # A score that ends the search, without a loss and with one, which expects occlusion. Below it, a
 # match may still be the best that there is.
 _SURE, _SURE_IF_ROBUST = 0.7, 0.6
-_SHIFT = 0.4  # of the later starts, in units of half the template
+_SHIFT, _ZOOM = 0.4, 1.3  # of the later starts; the shift is in units of half the template
 
 Count = Int[Array, ""]
 
@@ -39,6 +40,16 @@ Count = Int[Array, ""]
 class Outcome(NamedTuple):
     solution: Solution
     match: Match
+
+
+class _Attempt(NamedTuple):
+    """A shift and a scaling of the start, and the stage at which the descent joins."""
+
+    x: float = 0
+    y: float = 0
+    zoom: float = 1
+    stage: int = 0
+    learned: bool = False  # a cascade moves the start first
 
 
 class _Progress(NamedTuple):
@@ -54,6 +65,7 @@ class Search(eqx.Module):
 
     problem: AlignmentProblem
     coarse: Level | None
+    guess: Guess | None
     tol: Scalar
     min_score: Scalar
     levels: range = eqx.field(static=True)  # the coarse ones
@@ -75,43 +87,60 @@ class Search(eqx.Module):
             stages = [(0, 0)]
         return [*stages, (0, n)]
 
-    def run(self, start: Matrix, guess: Matrix | None) -> Outcome:
-        """The best match from `start`, after trying a learned `guess` if there is one."""
+    @property
+    def attempts(self) -> list[_Attempt]:
         last = len(self.stages) - 1
-        # Each attempt is a shift of the start, and the stage at which it joins.
-        attempts = [(0.0, 0.0, 0)]
+        whole = last - len(self.levels)  # the first stage that moves every parameter
+        sides = (1, 0), (-1, 0), (0, 1), (0, -1)
+        nearby = [_Attempt(zoom=1 / _ZOOM), _Attempt(zoom=_ZOOM)]
+        nearby += [_Attempt(_SHIFT * x, _SHIFT * y, 1 / _ZOOM) for x, y in sides]
+        attempts = [_Attempt()]
         if self.retry and self.levels:
-            attempts += [(0, 0, last - len(self.levels))]
-            attempts += [(_SHIFT * x, _SHIFT * y, 0) for x, y in ((1, 0), (-1, 0), (0, 1), (0, -1))]
-            attempts = list(dict.fromkeys([*attempts, (0, 0, last - 1), (0, 0, last)]))
-        shifts = np.array([[[1, 0, x], [0, 1, y], [0, 0, 1]] for x, y, _ in attempts])
-        starts, joins = compose(start, shifts), [stage for *_, stage in attempts]
-        if guess is not None:
-            starts = jnp.concatenate([guess[None], starts if self.retry else starts[:0]])
-            # A guess is close already, and needs only the last few stages.
-            joins = [last - min(len(self.levels), 2) if self.levels else 0, *joins]
-        if len(starts) > 1:
-            return self._best(starts, jnp.array(joins, jnp.int32))
+            attempts += [nearby[0], _Attempt(stage=whole), *nearby[1:]]
+            attempts += [_Attempt(stage=last - 1), _Attempt(stage=last)]
+        if self.guess is None:
+            return list(dict.fromkeys(attempts))
+        # A guess is close already, and needs only the last few stages.
+        stage = max(whole, last - 2) if self.levels else 0
+        first, *later = (one._replace(stage=stage, learned=True) for one in (_Attempt(), *nearby))
+        return (
+            list(dict.fromkeys([first, attempts[0], *later, *attempts])) if self.retry else [first]
+        )
+
+    def run(self, start: Matrix) -> Outcome:
+        """The best match that the attempts find from `start`."""
+        if len(self.attempts) > 1:
+            return self._best(start)
 
         def only(_: None) -> Turn:
-            x = self._unstarted(starts[0]).solution.x
-            return Turn(None, jnp.array(True), self._descend(x, joins[0], self.max_steps))
+            x, stage = self._begin(start, 0, jnp.array(True))
+            return Turn(None, jnp.array(True), self._descend(x, stage, self.max_steps))
 
         return iterate(only, None)[0]
 
-    def _best(
-        self, starts: Float[Array, "attempts 3 3"], joins: Int[Array, " attempts"]
-    ) -> Outcome:
+    def _begin(self, start: Matrix, attempt: Count | int, wanted: Array) -> tuple[Estimate, Count]:
+        """The point and the stage at which an attempt begins."""
+        changes = [[[a.zoom, 0, a.x], [0, a.zoom, a.y], [0, 0, 1]] for a in self.attempts]
+        matrix = compose(start, jnp.array(changes, start.dtype)[attempt])
+        stage, learned = jnp.array([(a.stage, a.learned) for a in self.attempts], jnp.int32)[
+            attempt
+        ]
+        if self.guess is not None:
+            guess = partial(self.guess, self.problem.finest[1].pixels, matrix, self.problem.frame)
+            matrix = when(wanted & (learned > 0), guess, matrix)
+        return self._unstarted(matrix).solution.x, stage
+
+    def _best(self, start: Matrix) -> Outcome:
         enough = jnp.maximum(
             _SURE if self.problem.loss is None else _SURE_IF_ROBUST, self.min_score
         )
         # A history is that of one solve, which must then not be cut in two.
         trial = self.max_steps if self.history else min(_TRIAL_STEPS, self.max_steps)
-        blank = self._unstarted(starts[0])
+        blank = self._unstarted(start)
 
         def turn(state: _Progress) -> Turn:
             attempt, best, latest, resuming, steps = state
-            fresh = blank.solution.x._replace(matrix=starts[attempt]), joins[attempt], trial
+            fresh = *self._begin(start, attempt, ~resuming), trial
             resumed = latest, len(self.stages) - 1, self.max_steps - trial
             solution, match = self._descend(*select(resuming, resumed, fresh))
             cut_short = (
@@ -128,7 +157,7 @@ class Search(eqx.Module):
             sure = confirmed | (best.solution.success & (best.match.score >= enough))
             result = best._replace(solution=dataclasses.replace(best.solution, steps=steps))
             state = _Progress(attempt, best, solution.x, resuming, steps)
-            return Turn(state, sure | (attempt >= len(starts)), result)
+            return Turn(state, sure | (attempt >= len(self.attempts)), result)
 
         zero = jnp.int32(0)
         return iterate(turn, _Progress(zero, blank, blank.solution.x, jnp.array(False), zero))[0]
@@ -151,6 +180,11 @@ class Search(eqx.Module):
             tol = jnp.where(level > 0, _COARSE_TOL * (1 << level).astype(dtype), self.tol)
             tol = jnp.maximum(tol / frame.radius, 2 * jnp.finfo(dtype).eps)
             steps = jnp.where(index < len(stages) - 1, _COARSE_STEPS, finest_steps)
+            # A stage seldom recovers from one that moved everything and did not settle.
+            astray = (index > len(stages) - 1 - len(self.levels)) & (
+                earlier.status != Status.CONVERGED.value
+            )
+            steps = jnp.where(astray & (level > 0), _TRIAL_STEPS, steps)
             solution = run(GaussNewton(), posed, earlier.x, Limits(tol, steps, self._rows))
             return dataclasses.replace(solution, steps=earlier.steps + solution.steps)
 
@@ -170,7 +204,15 @@ class Search(eqx.Module):
         log = jax.tree.map(
             lambda a: jnp.zeros((self._rows, *a.shape), a.dtype), History(x, zero, zero)
         )
-        solution = Solution(x, zero, zero, none, none, no, log if self.history else None)
+        solution = Solution(
+            x=x,
+            cost=zero,
+            gradient_norm=zero,
+            steps=none,
+            status=none,
+            success=no,
+            history=log if self.history else None,
+        )
         return Outcome(solution, Match(appearance, zero, zero, no, no))
 
 

@@ -37,7 +37,7 @@ def track(aligner: Aligner, frames: Iterable[Any], initial: Any = None) -> Align
         result = aligner(frame, start)
         return jnp.where(result.success, result.matrix, start), result
 
-    if is_traced((aligner, start)) or isinstance(frames, jax.core.Tracer):
+    if is_traced((aligner, start, frames)):
         stack = jnp.asarray(frames)
         start = jnp.asarray(start, float_width(stack, aligner._finest.template))
         return jax.lax.scan(follow, start, stack)[1]

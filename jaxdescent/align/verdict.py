@@ -103,6 +103,7 @@ def _edge_agreement(image: Picture, model: Picture, weights: Plane) -> tuple[Sca
     )
     products = (rows * say[None]) @ rows.T
 
+    # Along each direction: the product of the two pictures' edges, and the square of each.
     forms = np.zeros((3, _DIRECTIONS.shape[1], 4, 4))
     for form, (i, j) in zip(forms, [(0, 2), (0, 0), (2, 2)], strict=True):
         form[:, i : i + 2, j : j + 2] = np.einsum("id,jd->dij", _DIRECTIONS, _DIRECTIONS)

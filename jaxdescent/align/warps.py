@@ -65,7 +65,7 @@ def matrix_of(parameters: Float[Array, " n"]) -> Matrix:
         angle = parameters[2:]
         parameters = jnp.concatenate([parameters[:2], jnp.sin(angle), jnp.cos(angle) - 1])
     generators = GENERATORS[: len(parameters)].astype(dtype)
-    return np.eye(3, dtype=dtype) + jnp.tensordot(parameters, generators, 1)
+    return jnp.tensordot(parameters, generators, 1) + np.eye(3, dtype=dtype)
 
 
 def parameters_of(matrix: Matrix, count: int) -> Float[Array, " count"]:
@@ -125,7 +125,7 @@ def as_matrix(matrix: Any, name: str) -> Pixels:
         )
     if len(matrix) == 2:
         matrix = xp.vstack([matrix, np.array([[0, 0, 1]], matrix.dtype)])
-    if xp is np and not (np.isfinite(matrix).all() and is_invertible(matrix.astype(float))):
+    if xp is np and not is_invertible(matrix.tolist()):
         raise ValueError(
             f"{name} must be a finite, invertible warp, such as np.eye(3), not {matrix.tolist()}"
         )
@@ -133,7 +133,7 @@ def as_matrix(matrix: Any, name: str) -> Pixels:
 
 
 def is_invertible(matrix: Any) -> Any:
-    """Whether the determinant stands clear of the rounding in its terms. False for NaN."""
+    """Whether the determinant stands clear of the rounding in its terms. False if not finite."""
     (a, b, c), (d, e, f), (g, h, i) = matrix
     terms = [a * e * i, b * f * g, c * d * h, -c * e * g, -b * d * i, -a * f * h]
     return abs(sum(terms)) > 1e-6 * sum(abs(term) for term in terms)

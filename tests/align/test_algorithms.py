@@ -121,7 +121,7 @@ def test_with_appearance_change_plain_ic_breaks(rates):
 
 
 def test_sic_wins_under_large_change_and_the_others_stay_alike(rates):
-    found = rates(2, "change 1", 6)
+    found = rates(2, "change 2", 8)
     assert found.pop("sic") > max(found.values()) + 0.2
     assert spread(found.values()) <= 0.1
 

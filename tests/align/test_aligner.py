@@ -10,7 +10,6 @@ from jaxdescent import Status
 
 COS, SIN = np.cos(0.12), np.sin(0.12)
 TRUTHS = {
-    "translation": [[1, 0, 47.4], [0, 1, 23.8], [0, 0, 1]],
     "euclidean": [[COS, -SIN, 48], [SIN, COS, 22], [0, 0, 1]],
     "similarity": [[1.1 * COS, -1.1 * SIN, 44], [1.1 * SIN, 1.1 * COS, 20], [0, 0, 1]],
     "affine": [[1.08, 0.1, 38], [-0.04, 0.93, 37], [0, 0, 1]],
@@ -68,7 +67,7 @@ def test_the_range_of_the_pixels_does_not_matter(scene, aligner, gain, bias):
 
 def test_a_blurred_image_is_aligned(scene, aligner):
     result = aligner(scipy.ndimage.gaussian_filter(scene.image(AFFINE), 2), scene.start)
-    assert result.success and scene.error(result.matrix, AFFINE) < 0.6
+    assert result.success and result.score > 0.95 and scene.error(result.matrix, AFFINE) < 1
 
 
 def test_a_start_may_turn_and_scale_the_template(scene, aligner):

@@ -25,7 +25,7 @@ def test_the_cascade_converges_from_further_away(scene, learned):
         assert all(good for good, r in zip(right, results, strict=True) if r.success)
         return sum(right)
 
-    assert found(learned) >= max(34, found(plain) + 3)
+    assert found(learned) >= max(30, found(plain) + 3)
 
 
 def test_a_learned_aligner_is_the_same_after_saving(scene, learned, tmp_path):

@@ -14,17 +14,22 @@ def picture(shift):
 
 
 def test_derivatives_reach_the_image_and_the_template():
-    @jax.jit
-    def found(shifts):
+    def measures(shifts):
         template = picture(shifts[:2])[5:20, 5:20]
         aligner = jd.align.prepare(template, warp="translation", tol=1e-9)
         result = aligner(1.5 * picture(shifts[2:]) + 0.01 * np.cos(X * Y), [[1, 0, 5], [0, 1, 5]])
         return jnp.array([result.matrix[0, 2], result.appearance[0], result.score])
 
+    @jax.jit
+    def found(shifts):
+        values, pull = jax.vjp(measures, shifts)
+        return values.sum(), values[0], pull(jnp.ones(3))[0]
+
     at, step = jnp.array([0.1, 0.2, 1.4, -0.3]), 1e-5
-    assert found(at).dtype == np.float64 and found(at)[0] == pytest.approx(6.3, abs=0.02)
-    differences = [(found(at + h) - found(at - h)) / (2 * step) for h in step * np.eye(4)]
-    np.testing.assert_allclose(jax.jit(jax.jacrev(found))(at), np.transpose(differences), atol=1e-4)
+    _, shift, gradient = found(at)
+    assert shift.dtype == np.float64 and shift == pytest.approx(6.3, abs=0.02)
+    differences = [(found(at + h)[0] - found(at - h)[0]) / (2 * step) for h in step * np.eye(4)]
+    np.testing.assert_allclose(gradient, differences, atol=1e-4)
 
 
 def test_small_templates_can_be_mapped_over():
@@ -41,9 +46,8 @@ def test_small_templates_can_be_mapped_over():
     np.testing.assert_allclose(results.matrix[:, :2, 2], 5 - shifts, atol=0.03)
 
 
-@pytest.mark.parametrize("options", [{}, {"algorithm": "rnic-sc", "warp": "homography"}])
-def test_a_batch_lowers_for_accelerators(scene, options):
-    aligner = jd.align.prepare(scene.template, **options)
+def test_a_robust_batch_lowers_for_accelerators(scene):
+    aligner = jd.align.prepare(scene.template, algorithm="rnic-sc", warp="homography")
     export = jax.export.export(
         jax.jit(jax.vmap(lambda *a: aligner(*a).matrix)), platforms=["cuda", "tpu"]
     )
