@@ -5,6 +5,7 @@ Values that are being traced cannot be checked. Their faults become NaN, and so 
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -69,7 +70,7 @@ def width_of(matrix: Any) -> np.dtype:
     values = matrix[-1] if isinstance(matrix, tuple) and matrix else matrix
     if not hasattr(values, "dtype") or not jnp.issubdtype(values.dtype, jnp.floating):
         return float_width()
-    return np.promote_types(jnp.result_type(values.dtype), np.float32)
+    return np.promote_types(jax.dtypes.canonicalize_dtype(values.dtype), np.float32)
 
 
 def _read_sparse(

@@ -151,7 +151,7 @@ def pack_sparse(
 
 
 def _stack(depths: Int[Array, " tiles"], most: int, window: int) -> tuple[Array, Array, Array, int]:
-    """For tiles of these many panels: each panel's tile, its place in it and its end; the window."""
+    """Each panel's tile, its place in that tile and the tile's end; and the window's length."""
     # With room for one window past the end, the last one can start anywhere.
     capacity = most if most <= window else most + window
     stops, panel = jnp.cumsum(depths, dtype=jnp.int32), jnp.arange(capacity, dtype=jnp.int32)

@@ -122,7 +122,8 @@ def _count(task: Task, plan: Plan, tally: Tally, found: Solution) -> Tally:
     slack = share * jnp.minimum(best.cost, found.cost) + (4 * plan.tol) ** 2 * task.count
     same = ~first & (jnp.abs(found.cost - best.cost) <= slack)
     lower = first | (found.cost < best.cost) | jnp.isnan(best.cost)
-    better = jnp.where(same & (found.success != best.success), found.success, lower)
+    # Of equals the earlier is kept, so that rounding does not choose the factors.
+    better = jnp.where(same, found.success & ~best.success, lower)
     agreeing = jnp.where(same, tally.agreeing + 1, jnp.where(lower, 1, tally.agreeing))
     return Tally(select(better, found, best), tally.starts + 1, agreeing, tally.steps + found.steps)
 

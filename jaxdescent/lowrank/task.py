@@ -110,7 +110,7 @@ def conclude(
 
     # The short columns were left out on the promise that they can be fitted exactly.
     unfit = cost > 1.01 * found.cost + float(np.finfo(width).eps) * task.count
-    found = with_status(found, found.success & (unfit | _is_scarce(task)), Status.DEGENERATE)
+    found = with_status(found, (found.success & unfit) | _is_scarce(task), Status.DEGENERATE)
     if ridge is None:
         found = with_status(found, found.success & _is_swamped(task, coefficients), Status.STALLED)
     found = with_status(found, ~all_finite((basis, coefficients, cost)), Status.NON_FINITE)

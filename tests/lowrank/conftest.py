@@ -1,5 +1,15 @@
+import jax
 import numpy as np
 import pytest
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compile_quickly():
+    """These matrices are small, so the time goes into compiling."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def _draw(seed, shape=(12, 31), rank=2, noise=0.05, seen=0.7):

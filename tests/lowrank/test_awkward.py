@@ -34,7 +34,7 @@ def test_blocks_must_share_as_many_rows_as_the_rank(shared, draw):
 
 
 def test_fewer_entries_than_unknowns_is_no_success(draw):
-    fit = factorize(draw(2, seen=0.17)[0], 2)
+    fit = factorize(draw(2, seen=0.1)[0], 2)
     assert fit.status == jd.Status.DEGENERATE
     assert np.isfinite(fit.completed).all()
 

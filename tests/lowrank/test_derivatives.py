@@ -72,15 +72,16 @@ def test_products_from_sparse_input_equal_the_matrix_from_dense_input(kind, ridg
     curvature = "exact" if kind == "exact" else "gauss_newton"
 
     @jax.jit
-    def products(dense, sparse):
+    def products(basis, dense, sparse):
         dense, sparse = (
             pose(a, 2, ridge and jnp.array(ridge), kind).problem for a in (dense, sparse)
         )
         matrix_free = sparse.operator(basis, sparse.linearize(basis, curvature, True))
-        return dense.linearize(basis, curvature, False).matrix @ step, matrix_free(step)
+        return dense.linearize(basis, curvature, False).matrix @ step, matrix_free(jnp.array(step))
 
     forms = (matrix, triple(matrix))
-    close(*products(*(read_matrix(a, None, None, (13, 40), float).arranged(None) for a in forms)))
+    given = [read_matrix(a, None, None, (13, 40), float).arranged(None) for a in forms]
+    close(*products(basis, *given))
 
 
 def test_the_residual_serves_the_general_solver(draw):

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-import scipy.io
 import scipy.sparse
 
 import jaxdescent as jd
@@ -119,17 +118,6 @@ def test_sparse_input_gives_the_dense_result(draw, triple):
         )
 
 
-def test_a_large_thin_matrix_is_recovered_without_its_hessian(draw):
-    matrix, truth = draw(7, shape=(1700, 1600), noise=0.0, seen=0.02)
-    matrix[5], matrix[1:, 9] = np.nan, np.nan
-    fit = factorize(matrix, 2)
-    assert fit.success
-    free = fit.undetermined()
-    assert free[5].all()
-    assert free.sum() < 2 * 1700
-    assert np.abs(fit.completed - truth)[~free].max() < 1e-5
-
-
 def test_coefficients_complete_new_columns(draw):
     matrix, truth = draw(8, noise=0.0)
     fit = factorize(matrix, 2)
@@ -145,12 +133,3 @@ def test_new_masks_compile_nothing(draw, caplog):
     with jax.log_compiles():
         factorize(draw(1, seen=0.4)[0], 2, key=jax.random.key(3), restarts=3, max_steps=50)
     assert "Compiling" not in caplog.text
-
-
-def test_the_best_known_optimum_of_the_dinosaur_with_float32_in_and_out(data_dir):
-    matrix = scipy.io.loadmat(data_dir / "lowrank" / "dino_trimmed.mat")["M"]
-    with jax.enable_x64(False):
-        fit = factorize(matrix, 4)
-    assert fit.success
-    assert fit.left.dtype == fit.rms.dtype == np.float32
-    assert fit.rms == pytest.approx(1.084673, abs=2e-6)

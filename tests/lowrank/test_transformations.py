@@ -26,15 +26,16 @@ def test_vmap_over_matrices_masks_and_keys_in_float32(draw):
         fits.undetermined()
 
 
-def test_float32_says_when_it_has_failed(draw):
-    matrix = draw(0)[0].astype(np.float32)
-    starts = np.stack([np.linalg.svd(draw(0)[1])[0][:, :2]] * 2)
+def test_float32_says_when_rounding_has_swamped_it(draw):
+    matrix, truth = draw(0)
+    starts = np.stack([np.linalg.svd(truth)[0][:, :2]] * 2)
     # The rows that column 0 observes are all but dependent, so its coefficients are enormous.
     starts[1, ~np.isnan(matrix[:, 0]), 1] *= 1e-5
-    fits = jax.vmap(lambda start: factorize(matrix, 2, init=start))(starts)
-    best = fits.rms[0]
-    assert fits.success[0]
-    assert fits.rms[1] == pytest.approx(best, rel=1e-4) or "float32" in fits.message
+    # So loose a tolerance is met at once, at a point that float32 cannot judge.
+    solve = jax.vmap(lambda start: factorize(np.float32(matrix), 2, init=start, tol=0.99))
+    fits = solve(starts)
+    assert fits.status.tolist() == [jd.Status.CONVERGED, jd.Status.STALLED]
+    assert "float32 may be the cause" in fits.message
 
 
 @pytest.mark.parametrize("ridge", [0.0, 0.3])
@@ -54,7 +55,9 @@ def test_gradients_match_differences_and_ignore_what_the_mask_hides(ridge, draw)
     np.testing.assert_array_equal(evaluate(np.where(mask, matrix, 7), weights)[1], gradients)
     nudge = 1e-5 * random.normal(size=(2, *matrix.shape))
     ends = [evaluate(matrix + s * nudge[0], weights + s * nudge[1])[0] for s in (1, -1)]
-    assert np.vdot(np.stack(gradients), nudge) == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-5)
+    assert np.vdot(np.stack(gradients), nudge) == pytest.approx(
+        float(ends[0] - ends[1]) / 2, rel=1e-5
+    )
 
 
 def test_progress_is_refused_where_it_cannot_be_called():
@@ -86,6 +89,7 @@ def test_entry_points_lower_for_accelerators(draw, triple):
 ON_TWO_DEVICES = """
 import jax, numpy as np, jaxdescent as jd
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 assert jax.device_count() == 2
 mesh, matrix = jax.make_mesh((2,), ("d",)), np.load("matrix.npy")
 rows, columns = np.nonzero(~np.isnan(matrix))
