@@ -23,7 +23,6 @@ from jaxdescent.sdm.regression import Moments, merge, regress
 
 # The variance of the shape's part of the features, as a share of that of the descriptors.
 _SHAPE_SHARE = 0.5
-_PRIOR = 1.0
 
 # The judge learns to tell mean errors under the first of these from those over the second.
 _FOUND, _LOST = 0.05, 0.1
@@ -120,7 +119,7 @@ def _solve(regions: Sequence[Moments], settings: Settings) -> tuple[np.ndarray, 
         if count < 2:
             return shared
         own = regress(moments, settings.ridge, True, settings.pca)
-        trust = count / (count + _PRIOR * features)
+        trust = count / (count + features)
         return jax.tree.map(lambda mine, common: common + trust * (mine - common), own, shared)
 
     weights, biases = zip(*(reduced(whole, own_map(own)) for own in regions), strict=True)
@@ -134,7 +133,7 @@ def fit_judge(
     settings: Settings,
     random: np.random.Generator,
 ) -> Judge:
-    """Regress success on the features where the cascade ends, from good starts and hopeless ones."""
+    """Regress success on the features where the cascade ends, from good and hopeless starts."""
     mean, count = sweeper.mean, int(np.clip(len(sweeper.views), 128, 1024))
     chosen = np.resize(random.permutation(len(sweeper.views)), count)
     good = starts.around_boxes(sweeper.views, mean, place, 3, random).shapes[chosen]

@@ -56,6 +56,11 @@ def frame_of_labelled(mean: Complex[np.ndarray, " points"], shapes: np.ndarray) 
     return Frame(turn, centre - turn * origin)
 
 
+def carried_over(mean: Complex[Values, " points"], previous: Shape, share: float) -> Shape:
+    """The mean fitted to `previous`, with a `share` of the way that `previous` departs from it."""
+    return (1 - share) * frame_of(mean, previous).place(mean) + share * previous
+
+
 def frame_of_box(box: Float[Values, "*batch 4"]) -> Frame:
     """The upright frame at the box's centre whose unit is √(width · height); NaN if it has none."""
     sides = box[..., 2:] - box[..., :2]

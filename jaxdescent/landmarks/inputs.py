@@ -42,8 +42,8 @@ def as_boxes(box: Any, name: str = "box") -> Float[Any, "*objects 4"]:
     for index, (x0, y0, x1, y1) in enumerate(rows):
         if x1 <= x0 or y1 <= y0:
             raise ValueError(
-                f"{name} must be corners (x0, y0, x1, y1) with x0 < x1 and y0 < y1, not a width and "
-                f"height; number {index} is {rows[index]}"
+                f"{name} must be corners (x0, y0, x1, y1) with x0 < x1 and y0 < y1, not a width "
+                f"and height; number {index} is {rows[index]}"
             )
     return boxes
 

@@ -54,6 +54,8 @@ class Model(eqx.Module):
     mirror: tuple[int, ...] | None = eqx.field(static=True)
     tracking: str | None = eqx.field(static=True)
     finished: bool = eqx.field(static=True)
+    # How much of the last frame's departure from the mean shape the tracking stages start with.
+    _carry: float = eqx.field(static=True)
     # A checksum of the data, key and settings, which a resumed run must match.
     _recipe: str = eqx.field(static=True)
 
@@ -116,8 +118,8 @@ class Model(eqx.Module):
         """Kept for as long as the model lives: to flatten a model takes as long as to run it."""
         key = id(self), tracking
         if (runner := _RUNNERS.get(key)) is None:
-            stages = self._tracking_stages if tracking else self._stages
-            runner = Runner(stages, self._judge, self.mean_shape, self._placement)
+            stages, carry = (self._tracking_stages, self._carry) if tracking else (self._stages, 0)
+            runner = Runner(stages, carry, self._judge, self.mean_shape, self._placement)
             if not runner.traced:
                 _RUNNERS[key] = runner
                 weakref.finalize(self, _RUNNERS.pop, key, None)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxdescent.landmarks import inputs
 from jaxdescent.landmarks.crops import CROP_PIXELS, Crop, crop, cut_window, resample
-from jaxdescent.landmarks.geometry import Frame, frame_of, to_complex, to_points
+from jaxdescent.landmarks.geometry import Frame, carried_over, frame_of, to_complex, to_points
 from jaxdescent.landmarks.programs import layout_of, program
 from jaxdescent.landmarks.stages import Judge, Stage
 
@@ -24,9 +24,16 @@ class Runner:
     """One of a model's cascades, flattened and ready to call."""
 
     def __init__(
-        self, stages: Sequence[Stage], judge: Judge | None, mean: Array, placement: Array
+        self,
+        stages: Sequence[Stage],
+        carry: float,
+        judge: Judge | None,
+        mean: Array,
+        placement: Array,
     ) -> None:
-        self.leaves, self.structure = jax.tree.flatten((stages, judge, mean, placement))
+        with jax.ensure_compile_time_eval():  # This outlives any trace that is under way.
+            share = jnp.float32(carry)
+        self.leaves, self.structure = jax.tree.flatten((stages, judge, share, mean, placement))
         self.traced = inputs.is_traced(self.leaves)
         self.num_points = len(mean)
         if not self.traced:
@@ -111,7 +118,7 @@ def _fit_window(static: tuple, pixels: Array, numbers: Array, *leaves: Array) ->
 
 
 def _fit(structure: Any, pixels: Crop, start: Array, *leaves: Array) -> Result:
-    stages, judge, mean, placement = jax.tree.unflatten(structure, leaves)
+    stages, judge, carry, mean, placement = jax.tree.unflatten(structure, leaves)
     with jax.default_matmul_precision("highest"):
         frame, mean = _first_frame(mean, placement, start), to_complex(mean)
         upright = Frame(abs(frame.turn), frame.centre)
@@ -119,6 +126,7 @@ def _fit(structure: Any, pixels: Crop, start: Array, *leaves: Array) -> Result:
         box = start
         if start.ndim == 2:
             previous = upright.localise(to_complex(start)).astype(jnp.complex64)
+            shape = carried_over(mean, previous, carry)
             box = jnp.concatenate([start.min(axis=0), start.max(axis=0)])
         for stage in stages:
             shape = stage(pixels, mean, shape, previous)

@@ -83,7 +83,9 @@ class Settings:
 PRESETS: Mapping[str, Settings] = MappingProxyType(
     {
         "default": Settings(),
-        "fast": Settings(patch_sizes=(0.375, 0.27, 0.19, 0.13), patches=24, modes=32, samples=3),
+        "fast": Settings(
+            patch_sizes=(0.375, 0.27, 0.19, 0.13), patches=24, modes=32, samples=3, ridge=1.1
+        ),
     }
 )
 

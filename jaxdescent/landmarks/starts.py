@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxdescent.landmarks.dataset import Views
-from jaxdescent.landmarks.geometry import Frame, frame_of, frame_of_labelled
+from jaxdescent.landmarks.geometry import Frame, carried_over, frame_of, frame_of_labelled
 from jaxdescent.landmarks.mean_shape import Mean
 
 Shapes = Complex[np.ndarray, "views starts points"]
@@ -22,6 +22,7 @@ _TAIL = 0.4
 # The share of starts that are centred on the object instead, as those of `refine` are.
 _CENTRED = 0.25
 _SHAKE = 0.4
+_DEFORMATION = 0.5
 
 
 class Estimates(NamedTuple):
@@ -63,17 +64,22 @@ def around_boxes(
 
 
 def after_motion(
-    views: Views, mean: Mean, motion: tuple[float, ...], count: int, random: np.random.Generator
+    views: Views,
+    mean: Mean,
+    motion: tuple[float, ...],
+    carry: float,
+    count: int,
+    random: np.random.Generator,
 ) -> Estimates:
-    """The mean shape, fitted to where the object might have been found one frame earlier."""
+    """Starts from where the object might have been found one frame earlier."""
     scale, shift, roll = motion
     truth, size = frame_of_labelled(mean, views.truth), (len(views), count)
     moves = random.normal(size=(*size, 4)) * [scale, roll, shift, shift] * _tails(size, random)
     departures = np.nan_to_num(truth.localise(views.truth) - mean)
     # The object also deforms between frames, and the last answer was not exact.
-    before = mean + departures[:, None] + 0.3 * random.choice(departures, size)
+    before = mean + departures[:, None] + _DEFORMATION * random.choice(departures, size)
     previous = _frames(_poses(truth)[:, None] + moves).place(before)
-    return Estimates(frame_of(mean, previous).place(mean), previous)
+    return Estimates(carried_over(mean, previous, carry), previous)
 
 
 def astray(views: Views, mean: Mean, count: int, random: np.random.Generator) -> Shapes:

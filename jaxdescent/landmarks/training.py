@@ -26,6 +26,10 @@ from jaxdescent.landmarks.sweeps import Sweeper
 
 _USUAL_STARTS, _FEWEST_SAMPLES = 6, 4000
 
+# A frame starts halfway between the last one's shape and the mean fitted to that. From the shape
+# itself errors would build up, and Global SDM's hint would be zero.
+_CARRY = 0.5
+
 
 class StageReport(NamedTuple):
     """How training stands after a stage. Errors are mean distances over the usual box's side.
@@ -111,6 +115,7 @@ def train(
         mirror=None if order is None else tuple(order.tolist()),
         tracking=tracking,
         finished=False,
+        _carry=_CARRY,
         _recipe=_recipe(checksum, seed, settings, order, tracking),
     )
     if resume is not None:
@@ -164,11 +169,19 @@ class _Run:
             random = np.random.default_rng([*self.seed, 2, index])
             copies = 1 if index else count
             estimates.append(
-                starts.after_motion(sweeper.views, mean, settings.motion, copies, random)
+                starts.after_motion(
+                    sweeper.views, mean, settings.motion, model._carry, copies, random
+                )
             )
         random, done = np.random.default_rng([*self.seed, 3]), model._tracking_stages
         regional = model.tracking == "global"
-        for stages, report in self._cascade("tracking stage", done, estimates, regional, random):
+        # Noise that does no harm in one photo shows as jitter in a video.
+        samples = settings.samples + (0 if callable(settings.features) else 2)
+        finer = dataclasses.replace(settings, samples=samples, ridge=1.5 * settings.ridge)
+        steadier = dataclasses.replace(self, settings=finer)
+        for stages, report in steadier._cascade(
+            "tracking stage", done, estimates, regional, random
+        ):
             finished = len(stages) == settings.stages
             yield dataclasses.replace(model, _tracking_stages=stages, finished=finished), report
 
