@@ -19,8 +19,8 @@ PAPER = {
     "far": {"Newton": 0.0, "LM_N": 87.2, "GN": 97.5, "LM_GN": 97.7},
 }
 PLAIN = "Newton, gauge left free"
-# The paper gives no limit. Undamped runs that take longer than this have lost their way.
-STEPS = {"Newton": 40, "LM_N": 300, "GN": 40, "LM_GN": 300}
+# The paper gives no limit. Newton either converges in a few steps or wanders.
+STEPS = {"Newton": 30, "LM_N": 300, "GN": 300, "LM_GN": 300}
 
 
 def solve(scene, start, name):
@@ -42,10 +42,10 @@ def plain_newton(scene, left, optimum):
     return np.inf, step
 
 
-def trial(key, level, names, scene_options):
+def trial(key, level, names, noise):
     """For each method: whether it reached the optimum, and in how many steps."""
     scene_key, start_key = jax.random.split(key)
-    scene = jd.lowrank.structure_from_motion(scene_key, **scene_options)
+    scene = jd.lowrank.structure_from_motion(scene_key, noise=noise)
     start = np.asarray(scene.basis + level * jax.random.normal(start_key, scene.basis.shape))
     optimum = solve(scene, scene.basis, "LM_GN")[0]
     ends = [
@@ -77,21 +77,19 @@ def main():
     flags.add_argument("--trials", type=int, default=20, help="at each level; the paper has 1000")
     flags.add_argument("--methods", nargs="+", default=[*METHODS], choices=[*METHODS])
     flags.add_argument("--free-gauge", action="store_true", help="add Newton with no gauge fixed")
-    flags.add_argument("--sweep", type=float, default=360.0, help="of the camera, in degrees")
-    flags.add_argument("--perspective", action="store_true", help="use a pinhole camera")
+    flags.add_argument("--noise", type=float, default=2.0, help="of the tracks, in pixels")
     options = flags.parse_args()
     jax.config.update("jax_enable_x64", True)
     trials = 1 if options.quick else options.trials
     levels = {group: row[::9] if options.quick else row for group, row in LEVELS.items()}
     names = options.methods + [PLAIN] * options.free_gauge
-    scene_options = {"sweep": options.sweep, "perspective": options.perspective}
 
     outcomes, rows = {}, []
     for seed, group in enumerate(levels):
         keys = jax.random.split(jax.random.key(seed), (len(levels[group]), trials))
         outcomes[group] = np.array(
             [
-                [trial(key, level, names, scene_options) for key in row]
+                [trial(key, level, names, options.noise) for key in row]
                 for level, row in zip(levels[group], keys, strict=True)
             ]
         )

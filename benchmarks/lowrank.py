@@ -1,5 +1,6 @@
 """Low-rank factorisation of real matrices: the best known optima, success rates and speed."""
 
+import sys
 import time
 
 import common
@@ -46,38 +47,44 @@ def optima(names, _):
     common.print_table(header, rows)
 
 
-def rates(names, trials):
+def rates(names, trials, label, solve):
     rows = []
     for name in names:
         matrix, rank, best = load(name)
-        own = [factorize(matrix, rank, key=jax.random.key(k), restarts=1) for k in range(trials)]
-        raw = [factorize(matrix, rank, init=gaussian(k, matrix, rank)) for k in range(trials)]
-        row = [name]
-        for fits in (own, raw):
-            wins = reached([fit.rms for fit in fits], best).sum()
-            row += [f"{wins} of {trials}", f"{np.median([fit.steps for fit in fits]):.0f}"]
-        rows.append(row)
-    common.print_table(
-        ["File", "restarts=1", "Median steps", "Gaussian init", "Median steps"], rows
-    )
+        fits = [solve(matrix, rank, seed) for seed in range(trials)]
+        wins, steps = reached([f.rms for f in fits], best).sum(), [f.steps for f in fits]
+        rows.append([name, f"{wins} of {trials}", f"{np.median(steps):.0f}"])
+    common.print_table([label, "Reached", "Median steps"], rows)
 
 
-def race(names, trials, contenders):
+def from_key(matrix, rank, seed):
+    return factorize(matrix, rank, key=jax.random.key(seed), restarts=1)
+
+
+def from_init(matrix, rank, seed, **options):
+    return factorize(matrix, rank, init=gaussian(seed, matrix, rank), **options)
+
+
+def race(names, most, contenders):
     matrix, rank, best = load(names[0])
     rows = []
     for label, run in contenders(matrix, rank).items():
-        run(0)
+        # SciPy has nothing to compile, and is too slow for as many starts.
+        trials = -(-most // 4) if label.startswith("SciPy") else most
+        if not label.startswith("SciPy"):
+            run(0)
         start = time.perf_counter()
         ends = np.array([float(run(seed)) for seed in range(trials)])
         seconds, wins = time.perf_counter() - start, reached(ends, best).sum()
         to_optimum = f"{seconds / wins:.2f}" if wins else f"over {seconds:.0f}"
         cells = f"{wins} of {trials}", f"{np.nanmin(ends):.6f}", f"{seconds / trials:.2f}"
         rows.append([label, *cells, to_optimum])
+        print(f"{label}: {wins} of {trials} in {seconds:.1f} s", file=sys.stderr)
     common.print_table([names[0], "Reached", "Least RMS", "Run (s)", "To the optimum (s)"], rows)
 
 
 def from_gaussian(matrix, rank, **options):
-    return lambda seed: factorize(matrix, rank, init=gaussian(seed, matrix, rank), **options).rms
+    return lambda seed: from_init(matrix, rank, seed, **options).rms
 
 
 def against_peers(matrix, rank):
@@ -86,11 +93,8 @@ def against_peers(matrix, rank):
     def peer(function):
         return lambda seed: function(gaussian(seed, matrix, rank), *data)
 
-    def own(seed):
-        return factorize(matrix, rank, key=jax.random.key(seed), restarts=1).rms
-
     return {
-        "factorize, restarts=1": own,
+        "factorize, restarts=1": lambda seed: from_key(matrix, rank, seed).rms,
         "factorize, Gaussian init": from_gaussian(matrix, rank),
         "dense masked assembly": peer(peers.dense_assembly),
         "alternating least squares": peer(peers.alternation),
@@ -119,14 +123,17 @@ def iteration(names, _):
     def tuned(jacobian):
         return lambda steps: factorize(matrix, rank, init=start, jacobian=jacobian, max_steps=steps)
 
-    paths = {"autodiff": (autodiff, 5), "tuned, full": (tuned("full"), 40)}
+    paths = {"autodiff": (autodiff, 2), "tuned, full": (tuned("full"), 40)}
     paths["tuned, Kaufman"] = (tuned("kaufman"), 40)
     seconds = {}
     for label, (run, steps) in paths.items():
-        (long, more), (_, less) = (common.timed(run, k, repeats=4) for k in (steps, 0))
+        (long, more), (_, less) = (common.timed(run, k, repeats=3) for k in (steps, 0))
         seconds[label] = (more - less) / int(long.steps)
-    rows = [[k, f"{1e3 * t:.2f}", f"{seconds['autodiff'] / t:.0f}×"] for k, t in seconds.items()]
-    common.print_table([names[0], "Iteration (ms)", "Faster than autodiff"], rows)
+    # The general solver may turn to an SVD of J, so this part of it is the fairer baseline.
+    floor = common.timed(jd.gauss_newton_hessian, jd.lowrank.residual, start, matrix, repeats=4)[1]
+    seconds["autodiff, JᵀJ alone"] = floor
+    rows = [[label, f"{1e3 * t:.2f}", f"{floor / t:.3g}×"] for label, t in seconds.items()]
+    common.print_table([names[0], "Iteration (ms)", "Speed against JᵀJ alone"], rows)
 
     lengths = np.sum(~np.isnan(matrix), axis=0)
     columns = 2 * lengths.sum() * (rank + 1) ** 2
@@ -137,7 +144,8 @@ def iteration(names, _):
 
 PARTS = {
     "optima": optima,
-    "rates": rates,
+    "rates": lambda *given: rates(*given, "restarts=1", from_key),
+    "raw": lambda *given: rates(*given, "Gaussian init", from_init),
     "iteration": iteration,
     "peers": lambda *given: race(*given, against_peers),
     "options": lambda *given: race(*given, against_options),

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxdescent.core.checks import check_count, check_number
 from jaxdescent.core.tracing import compiled
 
-_CUBE, _RADIUS, _IMAGE = 10.0, 100.0, 256.0
+_CUBE, _IMAGE = 10.0, 256.0
 
 
 class Scene(NamedTuple):
@@ -35,29 +35,24 @@ def structure_from_motion(
     frames: int = 30,
     noise: float = 2.0,
     missing: float = 0.7,
-    sweep: float = 360.0,
-    perspective: bool = False,
 ) -> Scene:
-    """Points in a cube of side 10, filmed from a circle of radius 100 (Chen, 2011, section 4.2.1).
+    """Points in a cube of side 10, filmed from a circle around it (Chen, 2011, section 4.2.1).
 
     Coordinates are scaled to [0, 256]. Each point is seen in one run of consecutive frames, so
-    the mask is a band. The paper gives neither the camera model, the sweep nor the band's edges.
+    the mask is a band. The paper leaves the camera open. This one is affine, so the tracks have
+    rank four exactly and the circle's radius drops out; it goes round once, level with the cube.
 
     Args:
         key: Draws the points and the noise.
         points, frames: The matrix has shape (2·frames, points).
         noise: The standard deviation of each coordinate, in pixels.
         missing: The share of the frames in which a point is not seen.
-        sweep: How far round the circle the camera goes, in degrees.
-        perspective: Use a pinhole camera. Its tracks are only close to rank four, while those of
-            the affine camera have that rank exactly.
     """
     check_count("points", points, 4)
     check_count("frames", frames, 2)
     check_number("noise", noise)
     check_number("missing", missing, 0, 1)
-    check_number("sweep", sweep, ends="()")
-    return _scene(key, points, frames, 1.0 * noise, 1.0 * missing, 1.0 * sweep, bool(perspective))
+    return _scene(key, points, frames, 1.0 * noise, 1.0 * missing)
 
 
 @compiled
@@ -67,18 +62,12 @@ def _scene(
     frames: int,
     noise: float,
     missing: float,
-    sweep: float,
-    perspective: bool,
 ) -> Scene:
     place_key, noise_key = jax.random.split(key)
     x, y, z = _CUBE * (jax.random.uniform(place_key, (3, 1, points)) - 0.5)
-    angles = jnp.radians(sweep) * jnp.arange(frames)[:, None] / frames
-    across, away = (
-        jnp.cos(angles) * x + jnp.sin(angles) * z,
-        jnp.cos(angles) * z - jnp.sin(angles) * x,
-    )
-    depth = _RADIUS + perspective * away
-    pixels = jnp.stack([across / depth, y / depth], axis=1)
+    angles = 2 * jnp.pi * jnp.arange(frames)[:, None] / frames
+    across = jnp.cos(angles) * x + jnp.sin(angles) * z
+    pixels = jnp.stack([across, jnp.broadcast_to(y, across.shape)], axis=1)
     low, high = pixels.min(axis=(0, 2), keepdims=True), pixels.max(axis=(0, 2), keepdims=True)
     truth = (_IMAGE * (pixels - low) / (high - low)).reshape(2 * frames, points)
 
