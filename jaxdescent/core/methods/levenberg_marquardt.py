@@ -24,12 +24,14 @@ _TEXTBOOK_DAMPING = 5e-4
 # Shares of the predicted fall in cost, below or above which the trust region changes.
 _POOR, _GOOD = 0.25, 0.75
 # The first radius, as a share of the size of x. A bolder start leaves the basin more often.
-_FIRST = 0.05
+_FIRST = 0.15
+# After this many steps the basin is chosen, and the floor under the scaling fades at this rate.
+_PATIENCE, _FADING = 40, 1.2
 
 
 class _Memory(NamedTuple):
     seen: Extremes
-    start: Vector  # the size of each parameter at the start
+    natural: Vector  # the size of each parameter, going by the start
     control: Scalar  # the radius, or the textbook's λ
     rounding: Scalar  # of the cost
     # The last step, and what came of it.
@@ -131,7 +133,8 @@ class LevenbergMarquardt(Iterative):
         x, model, memory = state.x, state.model, state.memory
         gauge = Gauge(problem, x, model, memory.seen, tol)
         running = state.status == RUNNING
-        start = jnp.where(state.steps == 0, gauge.magnitude, memory.start)
+        natural = memory.natural * jnp.where(state.steps > _PATIENCE, _FADING, 1)
+        natural = jnp.where(state.steps == 0, gauge.magnitude, natural)
         if self.damping == "textbook":
             metric = jnp.ones_like(model.gradient)
             damping = jnp.maximum(memory.control, jnp.finfo(tol.dtype).tiny ** 0.5)
@@ -140,7 +143,7 @@ class LevenbergMarquardt(Iterative):
             stuck = memory.small & memory.poor
         else:
             size = jnp.sqrt(gauge.squared_size)
-            metric = _metric(gauge, size, start)
+            metric = _metric(gauge, size, natural)
             first = jnp.where(
                 size > 0, jnp.maximum(_FIRST * size, 1e-3 * gauge.length), 2 * gauge.length
             )
@@ -154,7 +157,7 @@ class LevenbergMarquardt(Iterative):
         no = jnp.array(False)
         memory = _Memory(
             seen,
-            start,
+            natural,
             control,
             gauge.cost_rounding,
             delta,
@@ -167,14 +170,15 @@ class LevenbergMarquardt(Iterative):
         return Proposal(trial, memory, status)
 
 
-def _metric(gauge: Gauge, size: Scalar, start: Vector) -> Vector:
+def _metric(gauge: Gauge, size: Scalar, natural: Vector) -> Vector:
     """D: the greatest length that each column of J has had, with a floor.
 
     Without the floor, a parameter that hardly matters at this point could move to many times
     its own size for free, typically on to a plateau that it never leaves. A start of zero
     says nothing about size, so it gets no floor.
     """
-    floor = jnp.where(start == 0, 0, len(start) ** -0.5 * size / gauge.seen.magnitude)
+    allowance = jnp.maximum(natural, gauge.seen.magnitude / 4)
+    floor = jnp.where(natural == 0, 0, 2 * len(natural) ** -0.5 * size / allowance)
     return nonzero(jnp.maximum(gauge.seen.sensitivity, floor))
 
 
