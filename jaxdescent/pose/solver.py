@@ -50,7 +50,7 @@ def solve(
     >>> square = jnp.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
     >>> camera = jnp.array([[800, 0, 320], [0, 800, 240], [0, 0, 1]])
     >>> pixels = jd.pose.project(square, [0.5, 0.25, 3.0], [0.5, 1.0, 6.0], camera)
-    >>> jd.pose.solve(square, pixels, camera).translation.round(3).tolist()
+    >>> [round(t, 3) for t in jd.pose.solve(square, pixels, camera).translation.tolist()]
     [0.5, 1.0, 6.0]
     """
     points = read_rows("points", points, 3)
