@@ -39,6 +39,11 @@ def test_three_devices_give_the_results_of_one(tmp_path, on_one_device):
     assert check(tmp_path / "results0.npz", on_one_device, 3) == [1, 2, 3, 4]
 
 
+def test_applications_run_in_batches_on_a_mesh():
+    script = WORKER.with_name("applications.py")
+    subprocess.run([sys.executable, script], check=True, timeout=PATIENCE)
+
+
 def run_two_processes(folder, **variables):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
