@@ -12,7 +12,7 @@ from jaxdescent.align.preparation import read_template
 from jaxdescent.align.scene import as_scene
 from jaxdescent.align.warps import PARAMETERS, Frame, Matrix, compose
 from jaxdescent.core import checks
-from jaxdescent.image.convert import as_picture
+from jaxdescent.image.convert import as_picture, white_level
 from jaxdescent.image.cubic import cubic
 
 
@@ -53,9 +53,10 @@ class Residual(eqx.Module):
             raise ValueError("image is grey and the template is in colour; give a grey template")
         x, y = self._frame.grid(0, matrix.dtype)
         place = warps.project(matrix, x[:, ::stride], y[::stride])
-        values = jnp.stack(
-            [cubic(plane, *place) for plane in as_scene(image, channels, matrix.dtype)]
-        )
+        # Converting the samples, not the image, keeps the cost apart from the image's size.
+        pixels = jnp.asarray(as_picture(image))
+        samples = [cubic(pixels[:, :, channel], *place) for channel in range(pixels.shape[2])]
+        values = as_scene(jnp.stack(samples, 2) / white_level(pixels.dtype), channels, matrix.dtype)
         template, weights = (
             a[..., ::stride, ::stride].astype(matrix.dtype) for a in (self._template, self._weights)
         )

@@ -1,11 +1,11 @@
 """Cubic interpolation, for costs that are differentiated twice."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Real
 
 
 def cubic(
-    image: Float[Array, "height width *channels"],
+    image: Real[Array, "height width *channels"],
     x: Float[Array, "*points"],
     y: Float[Array, "*points"],
 ) -> Float[Array, "..."]:
@@ -19,6 +19,7 @@ def cubic(
     flat = image.reshape(height * width, *channels)
     places = rows[:, None] * width + columns[None]
     values = flat.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    values = values.astype(across.dtype)
     across, down = (part.reshape(part.shape + (1,) * len(channels)) for part in (across, down))
     return _spline(_spline(values, down[None]), across)
 
