@@ -134,7 +134,11 @@ def show_other_boxes(models, images, test, detected):
     row = [percent(landmarks.error(p, truth)) for p in points]
     rows.append([f"`detect_faces` ({len(found)} of {len(images)} found)", *row])
     again = [
-        models[name].refine(photos, p).points for name, p in zip(PRESETS, points[1:], strict=True)
+        [
+            models[name].predict(photo, detector=lambda _, box=box: box).points[0]
+            for photo, box in zip(photos, boxes, strict=True)
+        ]
+        for name in PRESETS
     ]
     row = [percent(landmarks.error(p, truth)) for p in again]
     rows.append(["the same, refined, as by `predict(image)`", "", *row])
@@ -142,10 +146,10 @@ def show_other_boxes(models, images, test, detected):
 
 
 def track_paths(models, images, test, flags):
-    names, length = ("SDM", "Global SDM"), 20 if flags.quick else 60
+    names, length = ("SDM", "Global SDM"), 12 if flags.quick else 60
     photos = range(0, len(images), len(images) // (1 if flags.quick else 12))[:12]
     rows, overall = [], {name: [] for name in names}
-    for path in sequences.PATHS:
+    for path in sequences.PATHS[-1:] if flags.quick else sequences.PATHS:
         errors, ends, ghosts = ({name: [] for name in names} for _ in range(3))
         for i in photos:
             frames, truth, box = sequences.sequence(
@@ -181,7 +185,7 @@ def track_paths(models, images, test, flags):
 def track_video(models, video, flags):
     frames = list(jd.io.read_video(video))[: 20 if flags.quick else None]
     rows = []
-    for name in (*PRESETS, "SDM", "Global SDM"):
+    for name in ("fast",) if flags.quick else (*PRESETS, "SDM", "Global SDM"):
         results, seconds = common.timed(
             lambda name=name: list(landmarks.track(models[name], frames)), repeats=3
         )

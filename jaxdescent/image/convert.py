@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
 
@@ -20,7 +21,7 @@ def as_picture(image: Any, name: str = "image") -> Shaped[Pixels, "height width 
     if getattr(image, "mode", None) in ("P", "PA", "CMYK", "YCbCr", "HSV"):
         image = image.convert("RGB")  # a Pillow image whose raw values are not grey or RGB
     pixels = image if isinstance(image, jax.Array) else np.asarray(image)
-    if not (pixels.dtype.kind in "buif" or jax.dtypes.issubdtype(pixels.dtype, np.floating)):
+    if not (pixels.dtype.kind in "buif" or jnp.issubdtype(pixels.dtype, np.floating)):
         raise TypeError(
             f"{name} must be an array of pixels, not {type(image).__name__} (dtype {pixels.dtype});"
             " read a file with jaxdescent.io.read_image"

@@ -7,10 +7,10 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Float, Shaped
 
 from jaxdescent.image.convert import to_grey
@@ -42,7 +42,7 @@ def crop(
 
     The picture's edge is repeated beyond it.
     """
-    if any(isinstance(value, jax.core.Tracer) for value in (picture, centre, size)):
+    if any(isinstance(value, Tracer) for value in (picture, centre, size)):
         height, width, _ = picture.shape
         view = jnp.array([centre.real, centre.imag, size / OBJECT_PIXELS, width, height])
         return resample((side, _passes(math.inf, picture)), picture, view.astype(jnp.float32))

@@ -68,8 +68,8 @@ def fit_stage(
             for index, own in enumerate(sums):
                 own.add(features[region == index], wanted[region == index])
         progress(int(rows[-1]) + 1)
-    maps = _solve([own.total() for own in sums], settings)
-    return Stage(describer, jnp.asarray(gain), *map(jnp.asarray, maps), partition)
+    weights, biases, modes = map(jnp.asarray, _solve([own.total() for own in sums], settings))
+    return Stage(describer, jnp.asarray(gain), weights, biases, modes, partition)
 
 
 def _observe(describer: Describer, crop: Crop, mean: Shape, shape: Shape, previous: Shape) -> tuple:

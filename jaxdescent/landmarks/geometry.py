@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
-Values = jax.Array | np.ndarray
+Values = Any  # NumPy arrays give NumPy arrays, and JAX arrays JAX arrays
 Shape = Complex[Values, "*batch points"]
 
 

@@ -109,8 +109,9 @@ class Model(eqx.Module):
         boxes = inputs.detect(detect_faces if detector is None else detector, image)
         found = self.predict(image, boxes.astype(np.float32))
         if detector is not None or self.box_kind != "detector":
-            # These are not the boxes it was trained on, but its first answer is a good start.
-            found = self.refine(image, found.points)._replace(box=found.box)
+            # These are not the boxes it was trained on, but each answer is a better start.
+            for _ in range(2):
+                found = self.refine(image, found.points)._replace(box=found.box)
         order = np.argsort(-np.asarray(found.confidence), kind="stable")
         return Prediction(*(jax.device_put(np.asarray(part)[order]) for part in found))
 

@@ -50,7 +50,7 @@ def around_boxes(
 ) -> Estimates:
     truth = _poses(frame_of_labelled(mean, views.truth))
     offsets = _poses(frame_of(mean, at_boxes(views, mean, place).shapes[:, 0])) - truth
-    boxed = ~np.isnan(offsets).any(axis=1)
+    boxed = np.isfinite(offsets.sum(axis=1))
     scatter = np.cov(offsets[boxed].T, bias=True)
     size = (len(views), count)
     # A photo without a box borrows the offsets of others.
