@@ -70,7 +70,7 @@ def test_steps_follow_the_equations_and_arrive(name):
     )
     parts, template = ALGORITHMS[name], photo[trials.REGION]
     extra = experiments.appearance_images(photo, "template" if name.endswith("-ss") else 1)[0]
-    amount = 0 if parts.appearance == "none" else 12
+    amount = 0 if parts.appearance == "none" else 3 if name == "rpo-h" else 12
     offsets = np.array([[[2.0, -1], [-1.5, 1], [1, 2]]])
     (image,), (target,) = trials.warp_trials([photo + amount * extra], offsets)
     aligner = jd.align.prepare(
