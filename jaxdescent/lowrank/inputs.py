@@ -34,7 +34,7 @@ def read_matrix(
     if shape is not None and tuple(shape) != values.shape:
         raise ValueError(f"shape is {shape}, but matrix has shape {values.shape}; leave shape out")
     values, weights = _masked(values, mask, weights, dtype)
-    return Dense(values.T, weights.T, values.shape)
+    return Dense(values.T, weights.T, (values.shape[0], values.shape[1]))
 
 
 def thinned(observations: Observations) -> Observations:
@@ -67,10 +67,11 @@ def as_real(name: str, given: Any) -> Array:
 
 def width_of(matrix: Any) -> np.dtype:
     """The float type of the results. Only the values of a sparse matrix have a say."""
-    values = matrix[-1] if isinstance(matrix, tuple) and matrix else matrix
-    if not hasattr(values, "dtype") or not jnp.issubdtype(values.dtype, jnp.floating):
+    values: Any = matrix[-1] if isinstance(matrix, tuple) and matrix else matrix
+    dtype = getattr(values, "dtype", None)
+    if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
         return float_width()
-    return np.promote_types(jax.dtypes.canonicalize_dtype(values.dtype), np.float32)
+    return np.promote_types(jax.dtypes.canonicalize_dtype(dtype), np.float32)
 
 
 def _read_sparse(
@@ -156,7 +157,7 @@ def _like(name: str, given: Any, values: Array) -> Array:
     return array
 
 
-def _refuse(name: str, array: Array, faulty: Array, rule: str) -> None:
+def _refuse(name: str, array: Array, faulty: Array | np.ndarray, rule: str) -> None:
     if not is_traced(faulty) and faulty.any():
         place = tuple(np.argwhere(faulty)[0].tolist())
         raise ValueError(f"{name} must {rule}, but holds {array[place]} at {place}")

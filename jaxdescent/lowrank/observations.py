@@ -98,7 +98,7 @@ class Dense(Observations):
     """`values` and `weights` have a row for each column of the matrix."""
 
     def transposed(self) -> "Dense":
-        return Dense(self.values.T, self.weights.T, self.shape[::-1])
+        return Dense(self.values.T, self.weights.T, (self.shape[1], self.shape[0]))
 
     def _divided(self, mesh: Mesh | None) -> "Dense":
         spare = round_up(self.shape[1], mesh) - self.shape[1]
@@ -120,7 +120,9 @@ class Sparse(Observations):
     columns: Int[Array, " count"]  # padding lies past the last column
 
     def transposed(self) -> "Sparse":
-        return Sparse(self.values, self.weights, self.shape[::-1], self.columns, self.rows)
+        return Sparse(
+            self.values, self.weights, (self.shape[1], self.shape[0]), self.columns, self.rows
+        )
 
     def _divided(self, mesh: Mesh | None) -> "Sparse":
         xp = array_module(self.columns)

@@ -85,7 +85,7 @@ def _blank(placeholder: Solution) -> Tally:
     return Tally(placeholder, zero, zero, zero)
 
 
-def _attempt(task: Task, plan: Plan, index: Int[Array, ""]) -> Solution:
+def _attempt(task: Task, plan: Plan, index: Int[Array, ""] | np.int32) -> Solution:
     limits = Limits(plan.tol, plan.steps, plan.history_rows)
     init = None if plan.init is None else plan.init / task.basis_unit
     if plan.key is None:
