@@ -16,7 +16,7 @@ from jaxdescent.align.levels import Level, in_blocks
 from jaxdescent.align.scene import Picture, Plane, View, read, stored
 from jaxdescent.align.warps import Frame, Matrix, compose, descent_images, invert, matrix_of
 from jaxdescent.align.weights import robust_weights
-from jaxdescent.core.batching import when
+from jaxdescent.core.branching import when
 from jaxdescent.core.linalg import Solved, Vector, nonzero
 from jaxdescent.core.losses import Loss
 from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System

@@ -16,7 +16,8 @@ from jaxdescent.align.problem import AlignmentProblem, Estimate
 from jaxdescent.align.scene import coarse_views
 from jaxdescent.align.verdict import Match, judge, measure
 from jaxdescent.align.warps import Matrix, compose
-from jaxdescent.core.batching import Turn, iterate, when
+from jaxdescent.core.batching import Turn, iterate
+from jaxdescent.core.branching import when
 from jaxdescent.core.loop import Limits, run, with_status
 from jaxdescent.core.methods.newton import GaussNewton
 from jaxdescent.core.problem import Scalar

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxdescent.core import linalg
-from jaxdescent.core.batching import when
+from jaxdescent.core.branching import when
 from jaxdescent.core.linalg import Solved, Vector
 
 Curvature = Literal["gauss_newton", "exact"]

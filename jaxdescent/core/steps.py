@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxdescent.core.batching import any_member
+from jaxdescent.core.branching import any_member
 from jaxdescent.core.conjugate_gradients import truncated_cg
 from jaxdescent.core.linalg import Vector, nonzero, norm
 from jaxdescent.core.problem import Model, Point, Problem, Scalar, System

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.batching import when
+from jaxdescent.core.branching import when
 from jaxdescent.core.linalg import Solved, Vector, nonzero, solve_definite
 from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.lowrank import hessians

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.batching import when
+from jaxdescent.core.branching import when
 from jaxdescent.core.linalg import Vector
 from jaxdescent.pose.camera import Pair
 from jaxdescent.pose.reprojection import Placement

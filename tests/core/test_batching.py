@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.core.batching import Turn, iterate, when
+from jaxdescent.core.batching import Turn, iterate
+from jaxdescent.core.branching import when
 
 
 @pytest.mark.parametrize(("peaks", "points", "count"), [(1, 64, 300), (4, 4096, 3)])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxdescent.core.batching import when
+from jaxdescent.core.branching import when
 from jaxdescent.core.checks import check_choice
 from jaxdescent.core.convergence import Extremes, Gauge
 from jaxdescent.core.linalg import Vector, nonzero, totals
