@@ -53,15 +53,16 @@ def learn(
     checks.check_count("samples", samples, 100)
     if spread is not None:
         checks.check_number("spread", spread, ends="()")
-    rng = _generator(key)
+    key = checks.as_key(key)
     aligner = prepare(template, warp=warp, **options)
-    if checks.is_traced(aligner):
+    if checks.is_traced((aligner, key)):
         raise TypeError("learn compiles its own steps; call it outside jit, vmap and grad")
     if not aligner._determined:
         raise ValueError(
             f"template has too little texture to fix a {warp} warp, so nothing can be learned"
         )
 
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     picture, weights = np.asarray(aligner._finest.template), np.asarray(aligner._finest.weights)
     frame, dtype, level = Frame(*weights.shape), picture.dtype, 0
     picture = as_grey(picture)[0]
@@ -90,14 +91,6 @@ def learn(
         progress=progress,
     )
     return dataclasses.replace(aligner, _guess=Guess(thumbnail, cascade, level))
-
-
-def _generator(key: PRNGKeyArray) -> np.random.Generator:
-    if not isinstance(key, jax.Array):
-        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}")
-    if checks.is_traced(key):
-        raise TypeError("learn compiles its own steps; call it outside jit, vmap and grad")
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
 
 
 def _simulated_residual(matrix: Matrix, args: tuple[Int[Array, ""], tuple]) -> Array:

@@ -17,7 +17,7 @@ from jaxdescent.align.scene import Picture, Plane, View, read, stored
 from jaxdescent.align.warps import Frame, Matrix, compose, descent_images, invert, matrix_of
 from jaxdescent.align.weights import robust_weights
 from jaxdescent.core.branching import when
-from jaxdescent.core.linalg import Solved, Vector, nonzero
+from jaxdescent.core.linalg import Solved, Vector, diagonal, nonzero
 from jaxdescent.core.losses import Loss
 from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.image.pyramid import slopes
@@ -198,11 +198,6 @@ def is_seen(values: Picture) -> Bool[Array, "height width"]:
 def for_channels(weights: Plane, picture: Picture) -> Float[Array, " pixels"]:
     """A weight for each entry of the flattened `picture`."""
     return jnp.broadcast_to(weights, picture.shape).ravel()
-
-
-def diagonal(matrix: Square) -> Vector:
-    """`jnp.diagonal` as a slice, which needs no kernel of its own."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def solve_gram(matrix: Square, right: Array) -> Array:

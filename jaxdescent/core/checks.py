@@ -9,7 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -59,6 +59,22 @@ def check_arity(name: str, function: Callable) -> None:
         ) from None
     except ValueError:  # it has no signature to check
         pass
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """Check for one random key, from `jax.random.key` or the older `PRNGKey`."""
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if not hasattr(key, "dtype") or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}")
+    return key
+
+
+def seed_of(key: Any) -> list[int]:
+    """A seed for NumPy's generator, for training that draws its samples on the host."""
+    if is_traced(key):
+        raise TypeError("training compiles its own steps; call it outside jit, vmap and grad")
+    return np.asarray(jax.random.bits(as_key(key), (4,), jnp.uint32)).tolist()
 
 
 def as_parameters(name: str, tree: PyTree) -> PyTree:

@@ -77,6 +77,10 @@ class Iterative(Method):
         return with_implicit_derivatives(problem, run(self, problem, x0, limits))
 
 
+def default_tolerance(eps: float) -> float:
+    return 1e-8 if eps < 1e-10 else 2e-6
+
+
 def solve(
     problem: Problem,
     x0: Point,
@@ -89,7 +93,7 @@ def solve(
     """Run `method` on `problem`. Call it from inside a `compiled` function."""
     eps = problem.precision(x0)
     if tol is None:
-        tol = 1e-8 if eps < 1e-10 else 2e-6
+        tol = default_tolerance(eps)
     dtype = jax.eval_shape(lambda: problem.magnitude(x0)).dtype
     steps = method._default_steps if max_steps is None else max_steps
     limits = Limits(

@@ -54,17 +54,32 @@ def _replicated(tree: PyTree, sharding: NamedSharding) -> PyTree:
     return jax.lax.with_sharding_constraint(tree, sharding)
 
 
+def on_each_device(mesh: Mesh | None, function: Callable, own: PyTree, *shared: PyTree) -> PyTree:
+    """`function(own, *shared)` for each device's part of `own`, joined along the first axis."""
+    if mesh is None:
+        return function(own, *shared)
+    split, whole = PartitionSpec(AXIS), [PartitionSpec()] * len(shared)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(split, *whole), out_specs=split, check_vma=False
+    )(own, *shared)
+
+
+def sum_over_devices(mesh: Mesh | None, function: Callable, own: PyTree, *shared: PyTree) -> PyTree:
+    if mesh is None:
+        return function(own, *shared)
+
+    def with_axis(*arguments: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[None], function(*arguments))
+
+    parts = on_each_device(mesh, with_axis, own, *shared)
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), parts)
+
+
 def map_members(function: Callable, members: PyTree, shared: PyTree, mesh: Mesh | None) -> PyTree:
     """`function(member, shared)` under `vmap`, each device running its own part on its own."""
-    if mesh is None:
-        return jax.vmap(lambda member: function(member, shared))(members)
     arrays, static = eqx.partition(shared, eqx.is_array)
 
     def local(members: PyTree, arrays: PyTree) -> PyTree:
-        return map_members(function, members, eqx.combine(arrays, static), None)
+        return jax.vmap(lambda member: function(member, eqx.combine(arrays, static)))(members)
 
-    split, whole = PartitionSpec(AXIS), PartitionSpec()
-    on_mesh = jax.shard_map(
-        local, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-    )
-    return on_mesh(members, arrays)
+    return on_each_device(mesh, local, members, arrays)

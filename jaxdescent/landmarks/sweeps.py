@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from jaxdescent.core.sharding import AXIS, collect, round_up, spread
+from jaxdescent.core.sharding import collect, on_each_device, round_up, spread
 from jaxdescent.landmarks.dataset import Views
 from jaxdescent.landmarks.mean_shape import Mean
 from jaxdescent.landmarks.stages import Stage
@@ -59,7 +59,7 @@ def _first_rows(array: np.ndarray, count: int) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _map(function: Callable, mesh: Mesh | None, part: PyTree, mean: Array, data: Any) -> PyTree:
-    def on_device(part: PyTree, mean: Array, data: Any) -> PyTree:
+    def on_device(data: Any, part: PyTree, mean: Array) -> PyTree:
         def on_view(view: Any) -> PyTree:
             crop = view[0].astype(jnp.float32)
             return lax.map(lambda start: function(part, crop, mean, *start), view[1:], batch_size=8)
@@ -67,12 +67,7 @@ def _map(function: Callable, mesh: Mesh | None, part: PyTree, mean: Array, data:
         with jax.default_matmul_precision("highest"):
             return lax.map(on_view, data)
 
-    if mesh is None:
-        return on_device(part, mean, data)
-    whole, split = PartitionSpec(), PartitionSpec(AXIS)
-    return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
-    )(part, mean, data)
+    return on_each_device(mesh, on_device, data, part, mean)
 
 
 class Sums:

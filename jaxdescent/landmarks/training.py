@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -86,7 +85,7 @@ def train(
         resume: Such a model, from the same data, key and settings. Its stages are kept.
         mesh: Devices that share the work on each chunk of photos.
     """
-    settings, mesh, seed = as_settings(preset), flat_mesh(mesh), _seed(key)
+    settings, mesh, seed = as_settings(preset), flat_mesh(mesh), checks.seed_of(key)
     if tracking is not None:
         checks.check_choice("tracking", tracking, ("sdm", "global"))
     if box_kind is not None and not isinstance(box_kind, str):
@@ -219,15 +218,6 @@ class _Run:
                 yield stages, StageReport(name, errors[0], errors[1] if errors[1:] else None)
             shaken = starts.shaken(training.views, training.mean, estimates[0].shapes, random)
             estimates[0] = estimates[0]._replace(shapes=shaken)
-
-
-def _seed(key: Any) -> list[int]:
-    try:
-        return np.asarray(jax.random.bits(key, (4,), jnp.uint32)).tolist()
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"key must be a JAX random key, as from jax.random.key(0), not {key!r}"
-        ) from error
 
 
 def _check_validation(validation: Any, training: Labelled) -> Labelled | None:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxdescent.core import checks
 from jaxdescent.core.checks import is_traced
-from jaxdescent.core.loop import Method
+from jaxdescent.core.loop import Method, default_tolerance
 from jaxdescent.core.methods.chain import check_method
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.core.sharding import flat_mesh
@@ -168,25 +168,18 @@ def _plan(
     checks.check_count("agree", agree, 1)
     checks.check_count("max_steps", steps)
     if tol is None:
-        tol = 1e-8 if dtype == np.float64 else 2e-6
+        tol = default_tolerance(float(np.finfo(dtype).eps))
     checks.check_number("tol", tol, 0, 1)
     xp = array_module(tol)
     tolerance = xp.maximum(xp.asarray(tol, dtype), 2 * np.finfo(dtype).eps)
-    key = None if init is not None and restarts <= 1 else _key(key)
+    if init is not None and restarts <= 1:
+        key = None
+    else:
+        key = jax.random.key(0) if key is None else checks.as_key(key)
     counts: list[Any] = [np.int32(count) for count in (steps, restarts, agree)]
     rows = bool(history) * (int(steps) + 1)
     large = unknowns > _LARGEST_DIRECT
     return Plan(method, init, key, tolerance, *counts, history_rows=rows, large=large)
-
-
-def _key(key: Any) -> PRNGKeyArray:
-    if key is None:
-        return jax.random.key(0)
-    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if not hasattr(key, "dtype") or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
-        raise TypeError(f"key must be one random key, such as jax.random.key(0), not {key!r}")
-    return key
 
 
 def _pattern(given: Observations) -> tuple[Array, ...]:

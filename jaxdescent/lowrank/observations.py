@@ -2,45 +2,23 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, on_each_device
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdescent.core.checks import is_traced
-from jaxdescent.core.sharding import AXIS, round_up, spread
+from jaxdescent.core.sharding import on_each_device, round_up, spread
 from jaxdescent.lowrank.panels import Panels, as_one_panel, pack_dense, pack_sparse
 
 
 def array_module(*trees: PyTree) -> Any:
     """NumPy for known values, where each JAX operation would be compiled on its own."""
     return jnp if is_traced(trees) else np
-
-
-def on_each_device(mesh: Mesh | None, function: Callable, own: PyTree, *shared: PyTree) -> PyTree:
-    """`function(own, *shared)` for each device's part of `own`, joined along the first axis."""
-    if mesh is None:
-        return function(own, *shared)
-    split, whole = PartitionSpec(AXIS), [PartitionSpec()] * len(shared)
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=(split, *whole), out_specs=split, check_vma=False
-    )(own, *shared)
-
-
-def sum_over_devices(mesh: Mesh | None, function: Callable, own: PyTree, *shared: PyTree) -> PyTree:
-    if mesh is None:
-        return function(own, *shared)
-
-    def with_axis(*arguments: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf[None], function(*arguments))
-
-    parts = on_each_device(mesh, with_axis, own, *shared)
-    return jax.tree.map(lambda leaf: leaf.sum(axis=0), parts)
 
 
 class Observations(eqx.Module):

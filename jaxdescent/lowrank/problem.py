@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 from jaxdescent.core.branching import when
 from jaxdescent.core.linalg import Solved, Vector, nonzero, solve_definite
 from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
+from jaxdescent.core.sharding import on_each_device, sum_over_devices
 from jaxdescent.lowrank import hessians
 from jaxdescent.lowrank.columns import Basis, Fits, add_gradient, cost_of, fit_columns
 from jaxdescent.lowrank.gauge import Gauge, Hessian, orthonormal
 from jaxdescent.lowrank.hessians import Kind
-from jaxdescent.lowrank.observations import on_each_device, sum_over_devices
 from jaxdescent.lowrank.panels import Panels, short_sum
 
 # Past this many unknowns every method takes matrix-free steps: one Hessian would fill 0.5 GB.

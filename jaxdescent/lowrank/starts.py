@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxdescent.core.linalg import nonzero
 from jaxdescent.core.problem import Scalar
+from jaxdescent.core.sharding import on_each_device, sum_over_devices
 from jaxdescent.lowrank.columns import Basis, add_gradient, fit_columns
 from jaxdescent.lowrank.gauge import orthonormal
 from jaxdescent.lowrank.hessians import add_grams, empty_grams
-from jaxdescent.lowrank.observations import on_each_device, sum_over_devices
 from jaxdescent.lowrank.panels import Panels
 from jaxdescent.lowrank.problem import Projection
 

@@ -13,6 +13,7 @@ from jaxdescent.core.implicit import with_implicit_derivatives
 from jaxdescent.core.linalg import nonzero
 from jaxdescent.core.loop import with_status
 from jaxdescent.core.problem import Scalar
+from jaxdescent.core.sharding import on_each_device
 from jaxdescent.core.solution import Solution
 from jaxdescent.core.status import Status
 from jaxdescent.core.tracing import compiled
@@ -20,7 +21,7 @@ from jaxdescent.core.trees import all_finite
 from jaxdescent.lowrank.columns import Basis, fit_columns, shortest_coefficients
 from jaxdescent.lowrank.gauge import orthonormal
 from jaxdescent.lowrank.hessians import Kind
-from jaxdescent.lowrank.observations import Observations, on_each_device
+from jaxdescent.lowrank.observations import Observations
 from jaxdescent.lowrank.panels import Panels
 from jaxdescent.lowrank.problem import Projection
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdescent import sdm
-from jaxdescent.core.checks import check_count, check_number, float_width, is_traced
+from jaxdescent.core.checks import check_count, check_number, float_width, is_traced, seed_of
 from jaxdescent.core.linalg import Vector
 from jaxdescent.core.tracing import compiled
 from jaxdescent.pose import features
@@ -62,15 +62,13 @@ def learn(
         polish: Whether Levenberg-Marquardt then minimises the reprojection error.
     """
     points = _read_object(points)
-    if not isinstance(key, jax.Array | np.ndarray):
-        raise TypeError(f"key must be a random key, such as jax.random.key(0), not {key!r}")
     check_number("noise, in pixels over the focal length,", noise, 0, 0.1)
     check_count("samples", samples, 1)
     for name, count in ("stages", stages), ("regions", regions):
         if count is not None:
             check_count(name, count, 1)
     dtype, exact = float_width(points), np.asarray(points, np.float64)
-    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,), jnp.uint32)))
+    rng = np.random.default_rng(seed_of(key))
     if poses is None:
         rotations, shifts = sample_poses(rng, exact, degrees, translations, samples)
     elif degrees is None and translations is None:

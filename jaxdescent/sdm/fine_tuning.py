@@ -87,7 +87,7 @@ def fine_tune(
 
     change = jax.tree.map(jnp.zeros_like, original)
     state = optimizer.init(change)
-    draws = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
+    draws = np.random.default_rng(checks.seed_of(key))
     for step in range(steps):
         batch = samples.take(draws.choice(len(samples), min(batch_size, len(samples)), False))
         change, state = _descend(
