@@ -66,7 +66,7 @@ def race(name, fits, repeats, single=False):
 def main():
     flags = common.parser(__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
-    count, repeats = (200, 1) if flags.quick else (10_000, 5)
+    count, repeats = (200, 1) if flags.quick else (10_000, 3)
     # The first compilation of a process also starts the compiler, which is nobody's cost.
     common.compiled(lambda a: jax.numpy.linalg.cholesky(a @ a), np.eye(2))
 
@@ -75,7 +75,8 @@ def main():
     x, seconds = common.timed(with_scipy, fits, count // 5, repeats=1)
     races[0].append([races[0][0][0], "SciPy loop", seconds / len(x), solved(fits, x), "-"])
     if not flags.quick:
-        races.append(race(f"{count} fits, float32", make(count, dtype=np.float32), repeats))
+        with jax.enable_x64(False):
+            races.append(race(f"{count} fits, float32", make(count, dtype=np.float32), repeats))
         races.append(race("1000 fits, 16 parameters, 512 points", make(1000, 5, 512), 2))
     races.append(race("one fit at a time", make(count // 50), repeats, single=True))
 

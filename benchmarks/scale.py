@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 
 import batch_fits
 import common
@@ -14,26 +15,38 @@ import numpy as np
 import jaxdescent as jd
 
 
+class OnDisk:
+    """An array in a file, of which only the rows that are asked for are ever in memory."""
+
+    def __init__(self, file, shape):
+        self.file, self.shape = file, shape
+
+    def __getitem__(self, rows):
+        return np.array(np.memmap(self.file, float, "r", shape=self.shape)[rows])
+
+
 def many_fits(count, devices):
     jax.config.update("jax_num_cpu_devices", devices)
     mesh = jax.make_mesh((devices,), ("devices",)) if devices > 1 else None
-    starts, data, piece = np.empty((count, 4)), np.empty((count, 64)), min(count, 20_000)
-    for seed in reversed(range(count // piece)):
-        fits, rows = batch_fits.make(piece, seed=seed), slice(seed * piece, (seed + 1) * piece)
-        starts[rows], data[rows] = fits.starts, fits.data
+    starts, piece = np.empty((count, 4)), min(count, 20_000)
 
     def solve(start, y):
         return jd.least_squares(fits.residual, start, y).x
 
-    def run(rows):
-        return jd.batch(solve, starts[rows], data[rows], mesh=mesh)
+    def run(starts, data):
+        return jd.batch(solve, starts, data, mesh=mesh)
 
-    run(slice(piece))  # compiles
-    x, seconds = common.timed(run, slice(None), repeats=1 if count > 100_000 else 3)
-    return (
-        seconds,
-        f"{1e6 * seconds / count:.2f} µs a fit, {batch_fits.solved(fits, x[:piece]):.1%} solved",
-    )
+    with tempfile.TemporaryFile() as file:
+        for seed in range(count // piece):
+            fits = batch_fits.make(piece, seed=seed)
+            starts[seed * piece : (seed + 1) * piece] = fits.starts
+            file.write(fits.data.tobytes())
+        file.flush()
+        run(fits.starts, fits.data)  # compiles
+        data, repeats = OnDisk(file, (count, 64)), 1 if count > 100_000 else 3
+        x, seconds = common.timed(run, starts, data, repeats=repeats)
+    solved = batch_fits.solved(fits, x[-piece:])
+    return seconds, f"{1e6 * seconds / count:.2f} µs a fit, {solved:.1%} of the last piece solved"
 
 
 def training(count, features):

@@ -21,7 +21,7 @@ from jaxdescent.core.trees import Layout
 Residuals = Float[Array, " m"]
 Flat = Float[Array, " size"]
 
-_DIAGONAL_PROBES = 8
+_DIAGONAL_PROBES = 16
 _LARGEST_CHART = 256  # past this the Jacobian of a retraction is not formed
 
 
@@ -243,6 +243,11 @@ def square_roots(terms: Callable[[Vector], Residuals], x: Vector) -> Residuals:
 
 
 def _probed(function: Callable[[Array], Vector], size: int, dtype: jnp.dtype) -> Vector:
-    """The mean of `function` over a few fixed Gaussian vectors."""
-    keys = jax.random.split(jax.random.key(0), _DIAGONAL_PROBES)
-    return lax.map(lambda key: function(jax.random.normal(key, (size,), dtype)), keys).mean(axis=0)
+    """The mean of `function` over a few fixed random vectors, whose entries have unit variance."""
+
+    def probe(key: Array) -> Vector:
+        # Plain signs have the least variance, but could cancel exactly in every probe.
+        draw = jax.random.uniform(key, (size,), dtype, -1, 1)
+        return function(jnp.where(draw < 0, -0.8, 0.8) + 0.4 * draw)
+
+    return lax.map(probe, jax.random.split(jax.random.key(0), _DIAGONAL_PROBES)).mean(axis=0)
