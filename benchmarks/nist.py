@@ -28,6 +28,12 @@ SOLVERS = {
 }
 
 
+def error_digits(problem, tol):
+    x = ours(problem.residual, tol)(problem.starts[0], problem.data)
+    errors = jd.covariance(problem.residual, x, problem.data).standard_errors
+    return f"{digits(errors, problem.deviations):.1f}"
+
+
 def main():
     flags = common.parser(__doc__).parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -43,11 +49,10 @@ def main():
                 x, seconds = common.timed(solve, start, problem.data, repeats=1)
                 scores[label].append(digits(x, problem.certified))
                 times[label] += seconds
-        solution = jd.least_squares(problem.residual, problem.starts[0], problem.data)
-        errors = jd.covariance(problem.residual, solution.x, problem.data).standard_errors
         found = [f"{a:.1f}, {b:.1f}" for *_, a, b in scores.values()]
-        rows.append([name, *found[:2], f"{digits(errors, problem.deviations):.1f}"])
-    common.print_table(["Problem", "Digits, default", "Digits, tol=0", "Standard errors"], rows)
+        rows.append([name, *found[:2], *(error_digits(problem, tol) for tol in (None, 0.0))])
+    header = ["Problem", "Digits, default", "tol=0", "Of standard errors, default", "tol=0"]
+    common.print_table(header, rows)
 
     summary = []
     for label, values in scores.items():
