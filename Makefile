@@ -17,9 +17,9 @@ lint: $(DEV)/installed
 	$(DEV)/bin/ruff format --check
 	$(DEV)/bin/pyright --pythonpath $(DEV)/bin/python
 
-# A script that takes flags is a benchmark; the other files there are its parts.
+# A file that can be run is a benchmark; the other files there are its parts.
 benchmarks-quick: $(DEV)/installed
-	@set -e; for script in $$(grep -l 'common.parser(' benchmarks/*.py); do \
+	@set -e; for script in $$(grep -l __main__ benchmarks/*.py); do \
 		echo "== $$script"; $(DEV)/bin/python $$script --quick; \
 	done
 

@@ -37,7 +37,9 @@ def track(aligner: Aligner, frames: Iterable[Any], initial: Any = None) -> Align
         result = aligner(frame, start)
         return jnp.where(result.success, result.matrix, start), result
 
-    if is_traced((aligner, start, frames)):
+    if is_traced(
+        (aligner, start, frames if isinstance(frames, jax.Array | list | tuple) else None)
+    ):
         stack = jnp.asarray(frames)
         start = jnp.asarray(start, float_width(stack, aligner._finest.template))
         return jax.lax.scan(follow, start, stack)[1]

@@ -34,7 +34,7 @@ def by_platform(
 
 
 def _call(*operands: Array, function: Callable, on_cpu: bool, **_: Any) -> list[Array]:
-    return jax.tree.leaves(function(list(operands), on_cpu))
+    return jax.tree.leaves(function([jax.numpy.asarray(a) for a in operands], on_cpu))
 
 
 _primitive.def_effectful_abstract_eval(lambda *_, function, types, does: (types, does))

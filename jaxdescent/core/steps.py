@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxdescent.core.branching import any_member
 from jaxdescent.core.conjugate_gradients import truncated_cg
-from jaxdescent.core.linalg import Vector, nonzero, norm
+from jaxdescent.core.linalg import Vector, nonzero, norm, totals
 from jaxdescent.core.problem import Model, Point, Problem, Scalar, System
 from jaxdescent.core.trees import select
 
@@ -122,7 +122,14 @@ def take_step(problem: Problem, x: Point, model: Model, delta: Vector) -> Move:
     multiply = problem.operator(x, model)
 
     def move(trial: Point, delta: Vector) -> Move:
-        return Move(trial, delta, -jnp.sum(delta * (model.gradient + multiply(delta) / 2)))
+        slope, bend, size = totals(
+            delta * model.gradient, delta * multiply(delta), jnp.abs(model.diagonal) * delta**2
+        )
+        if not model.exact:
+            # JᵀJ cannot resolve the curvature along a very weak direction. A full Gauss-Newton
+            # step has as much of it as of slope.
+            bend = jnp.where(jnp.abs(slope) < 16 * problem.precision(x) * size, -slope, bend)
+        return Move(trial, delta, -slope - bend / 2)
 
     if problem.lower is None or problem.upper is None:
         return move(problem.retract(x, delta), delta)

@@ -74,8 +74,9 @@ def pose(observations: Observations, rank: int, ridge: Scalar | None, kind: Kind
     informative = _informative(observations, columns, rank, ridge)
     idle = informative.counts()[0] == 0
     panels = informative.panels(in_order=False)
+    entries = observations.shape[0] * observations.shape[1]
     # Without a ridge the basis is orthonormal, and the whole size of the matrix is in v.
-    stiffness = count / rank if ridge is None else count / (rank * values.size) ** 0.5
+    stiffness = count / rank if ridge is None else count / (rank * entries) ** 0.5
     problem = Projection(panels, ridge, idle, stiffness, kind, observations.mesh)
     return Task(observations, problem, value_unit, weight_unit, rows, columns, rank)
 
