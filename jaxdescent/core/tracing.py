@@ -41,7 +41,8 @@ def _with_automatic_sharding(function: Callable[[list], T], data: list) -> T:
         if mesh.explicit_axes:
             with jax.sharding.use_abstract_mesh(mesh):
                 whole = jax.sharding.PartitionSpec()
-                return jax.sharding.auto_axes(function, out_sharding=whole)(data)
+                placed: Any = jax.sharding.auto_axes(function, out_sharding=whole)
+                return placed(data)
     return function(data)
 
 
