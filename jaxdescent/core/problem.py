@@ -51,11 +51,6 @@ class Problem(eqx.Module):
         return "gauss_newton"
 
     @property
-    def costly_curvature(self) -> bool:
-        """Whether a trial point is to pass on its cost before it is linearised."""
-        return False
-
-    @property
     def is_euclidean(self) -> bool:
         """Whether points are flat vectors, and steps are added to them."""
         return type(self).retract is Problem.retract

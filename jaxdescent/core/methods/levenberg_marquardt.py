@@ -89,13 +89,7 @@ class LevenbergMarquardt(Iterative):
         return shapes, _Memory(seen, vector, zero, zero, vector, zero, no, no, no, vector)
 
     def _evaluate(self, problem: Problem, state: State) -> Model:
-        if not problem.costly_curvature:
-            return self._linearize(problem, state.trial)
-        cost = problem.cost(state.trial)
-        hopeful = cost <= state.model.cost + state.memory.rounding
-        wanted = (hopeful | state.memory.small | (state.steps < 0)) & (state.status == RUNNING)
-        rejected = dataclasses.replace(state.model, cost=cost)
-        return when(wanted, lambda: self._linearize(problem, state.trial), rejected)
+        return self._linearize(problem, state.trial)
 
     def _judge(
         self, problem: Problem, state: State, model: Model
