@@ -45,11 +45,9 @@ class Gauge:
             magnitude=jnp.maximum(seen.magnitude, self.magnitude),
         )
         self.length = jnp.sqrt(2 * jnp.abs(model.cost))  # ‖r‖
-        # ‖x‖ in the units of the residual, by the columns of J as they are and at their longest.
-        squares = [(s * self.magnitude) ** 2 for s in (self.sensitivity, self.seen.sensitivity)]
-        now, self.squared_size = totals(*squares)
         # The values that were subtracted to give the residual are about as large as J·x.
-        self.squared_rounding = self.eps**2 * (now + 2 * jnp.abs(model.cost))
+        terms = jnp.sum((self.sensitivity * self.magnitude) ** 2)
+        self.squared_rounding = self.eps**2 * (terms + 2 * jnp.abs(model.cost))
         # A parameter at zero has no size of its own, and borrows its uncertainty ‖r‖/‖∂r/∂x‖.
         reach = self.seen.magnitude
         determined = self.length < reach * self.sensitivity

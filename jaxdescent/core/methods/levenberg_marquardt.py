@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from jaxdescent.core.branching import when
 from jaxdescent.core.checks import check_choice
 from jaxdescent.core.convergence import Extremes, Gauge
-from jaxdescent.core.linalg import Vector, nonzero, totals
+from jaxdescent.core.linalg import Vector, nonzero, norm, totals
 from jaxdescent.core.loop import Iterative, Proposal, State, is_finite
 from jaxdescent.core.problem import Model, Point, Problem, Scalar, System
 from jaxdescent.core.saving import saveable
@@ -25,13 +25,14 @@ _TEXTBOOK_DAMPING = 5e-4
 _POOR, _GOOD = 0.25, 0.75
 # The first radius, as a share of the size of x. A bolder start leaves the basin more often.
 _FIRST = 0.15
-# After this many steps the basin is chosen, and the floor under the scaling fades at this rate.
+# After this many steps the basin is chosen, and what the scaling remembers fades at this rate.
 _PATIENCE, _FADING = 40, 1.2
 
 
 class _Memory(NamedTuple):
     seen: Extremes
     natural: Vector  # the size of each parameter, going by the start
+    columns: Vector  # the greatest recent length of each column of J
     control: Scalar  # the radius, or the textbook's λ
     rounding: Scalar  # of the cost
     # The last step, and what came of it.
@@ -86,7 +87,7 @@ class LevenbergMarquardt(Iterative):
         shapes = jax.eval_shape(lambda: self._linearize(problem, x0))
         zero, vector = zeros_like_shapes((shapes.cost, shapes.gradient))
         seen, no = Extremes.initial(vector), jnp.array(False)
-        return shapes, _Memory(seen, vector, zero, zero, vector, zero, no, no, no, vector)
+        return shapes, _Memory(seen, vector, vector, zero, zero, vector, zero, no, no, no, vector)
 
     def _evaluate(self, problem: Problem, state: State) -> Model:
         return self._linearize(problem, state.trial)
@@ -127,8 +128,9 @@ class LevenbergMarquardt(Iterative):
         x, model, memory = state.x, state.model, state.memory
         gauge = Gauge(problem, x, model, memory.seen, tol)
         running = state.status == RUNNING
-        natural = memory.natural * jnp.where(state.steps > _PATIENCE, _FADING, 1)
-        natural = jnp.where(state.steps == 0, gauge.magnitude, natural)
+        fading = jnp.where(state.steps > _PATIENCE, _FADING, 1)
+        natural = jnp.where(state.steps == 0, gauge.magnitude, memory.natural * fading)
+        columns = jnp.maximum(memory.columns / fading, gauge.sensitivity)
         if self.damping == "textbook":
             metric = jnp.ones_like(model.gradient)
             damping = jnp.maximum(memory.control, jnp.finfo(tol.dtype).tiny ** 0.5)
@@ -136,8 +138,8 @@ class LevenbergMarquardt(Iterative):
             step = _textbook_step(problem, x, gauge, System(control, metric, gauge.free, running))
             stuck = memory.small & memory.poor
         else:
-            size = jnp.sqrt(gauge.squared_size)
-            metric = _metric(gauge, size, natural)
+            size = norm(columns * gauge.magnitude)
+            metric = _metric(gauge, columns, size, natural)
             first = jnp.where(
                 size > 0, jnp.maximum(_FIRST * size, 1e-3 * gauge.length), 2 * gauge.length
             )
@@ -152,6 +154,7 @@ class LevenbergMarquardt(Iterative):
         memory = _Memory(
             seen,
             natural,
+            columns,
             control,
             gauge.cost_rounding,
             delta,
@@ -164,8 +167,8 @@ class LevenbergMarquardt(Iterative):
         return Proposal(trial, memory, status)
 
 
-def _metric(gauge: Gauge, size: Scalar, natural: Vector) -> Vector:
-    """D: the greatest length that each column of J has had, with a floor.
+def _metric(gauge: Gauge, columns: Vector, size: Scalar, natural: Vector) -> Vector:
+    """D: the lengths of J's `columns`, with a floor.
 
     Without the floor, a parameter that hardly matters at this point could move to many times
     its own size for free, typically on to a plateau that it never leaves. A start of zero
@@ -173,7 +176,7 @@ def _metric(gauge: Gauge, size: Scalar, natural: Vector) -> Vector:
     """
     allowance = jnp.maximum(natural, gauge.seen.magnitude / 4)
     floor = jnp.where(natural == 0, 0, 2 * len(natural) ** -0.5 * size / allowance)
-    return nonzero(jnp.maximum(gauge.seen.sensitivity, floor))
+    return nonzero(jnp.maximum(columns, floor))
 
 
 def _textbook_step(problem: Problem, x: Point, gauge: Gauge, system: System) -> Step:
