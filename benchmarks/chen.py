@@ -20,7 +20,7 @@ PAPER = {
 }
 PLAIN = "Newton, gauge left free"
 # The paper gives no limit. Newton either converges in a few steps or wanders.
-STEPS = {"Newton": 30, "LM_N": 300, "GN": 300, "LM_GN": 300}
+STEPS = {"Newton": 30, "LM_N": 1000, "GN": 300, "LM_GN": 1000}
 
 
 def solve(scene, start, name):
@@ -42,10 +42,10 @@ def plain_newton(scene, left, optimum):
     return np.inf, step
 
 
-def trial(key, level, names, noise):
+def trial(key, level, names, setting):
     """For each method: whether it reached the optimum, and in how many steps."""
     scene_key, start_key = jax.random.split(key)
-    scene = jd.lowrank.structure_from_motion(scene_key, noise=noise)
+    scene = jd.lowrank.structure_from_motion(scene_key, **setting)
     start = np.asarray(scene.basis + level * jax.random.normal(start_key, scene.basis.shape))
     optimum = solve(scene, scene.basis, "LM_GN")[0]
     ends = [
@@ -56,7 +56,9 @@ def trial(key, level, names, noise):
 
 
 def draw(outcomes, levels, names, path):
-    figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
+    figure, axes = plt.subplots(
+        2, len(outcomes), figsize=(10, 7), layout="constrained", squeeze=False
+    )
     for (group, outcome), (rates, speeds) in zip(outcomes.items(), axes.T, strict=True):
         reached, steps = np.moveaxis(outcome, -1, 0)
         wins = reached.sum(axis=1)
@@ -78,18 +80,24 @@ def main():
     flags.add_argument("--methods", nargs="+", default=[*METHODS], choices=[*METHODS])
     flags.add_argument("--free-gauge", action="store_true", help="add Newton with no gauge fixed")
     flags.add_argument("--noise", type=float, default=2.0, help="of the tracks, in pixels")
+    flags.add_argument("--elevation", type=float, default=0.0, help="of the camera, in degrees")
+    flags.add_argument("--closed", action="store_true", help="tracks run on into the first frame")
+    flags.add_argument("--starts", nargs="+", default=[*LEVELS], choices=[*LEVELS])
     options = flags.parse_args()
+    setting = {name: getattr(options, name) for name in ("noise", "elevation", "closed")}
     jax.config.update("jax_enable_x64", True)
     trials = 1 if options.quick else options.trials
     levels = {group: row[::9] if options.quick else row for group, row in LEVELS.items()}
     names = options.methods + [PLAIN] * options.free_gauge
 
     outcomes, rows = {}, []
-    for seed, group in enumerate(levels):
-        keys = jax.random.split(jax.random.key(seed), (len(levels[group]), trials))
+    for group in options.starts:
+        keys = jax.random.split(
+            jax.random.key([*LEVELS].index(group)), (len(levels[group]), trials)
+        )
         outcomes[group] = np.array(
             [
-                [trial(key, level, names, options.noise) for key in row]
+                [trial(key, level, names, setting) for key in row]
                 for level, row in zip(levels[group], keys, strict=True)
             ]
         )

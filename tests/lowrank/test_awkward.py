@@ -105,3 +105,11 @@ def test_scenes_are_as_chen_describes_them():
     runs = np.diff(np.pad(np.asarray(scene.mask, int), ((1, 0), (0, 0))), axis=0) == 1
     assert (runs.sum(axis=0) == 1).all()
     np.testing.assert_allclose(scene.basis @ scene.basis.T @ scene.truth, scene.truth, atol=1e-9)
+
+
+def test_a_raised_camera_and_closed_tracks_keep_the_rank_and_the_share_seen():
+    scene = structure_from_motion(jax.random.key(0), elevation=30, closed=True)
+    assert np.linalg.matrix_rank(scene.truth) == 4
+    assert np.linalg.matrix_rank(scene.truth[1::2]) == 3  # from a level camera it is 1
+    assert set(scene.mask.sum(axis=0).tolist()) == {18}
+    assert set(scene.mask.sum(axis=1).tolist()) == {90}
