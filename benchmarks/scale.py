@@ -61,7 +61,9 @@ def training(count, features):
 
     run(slice(10_000))
     cascade, seconds = common.timed(run, slice(None), repeats=1)
-    return seconds, f"error {cascade.training_error[0]:.2f} → {cascade.training_error[-1]:.3f}"
+    first, *_, last = cascade.training_error
+    given = 2 * solutions.nbytes / 1e6
+    return seconds, f"error {first:.2f} → {last:.3f}; starts and solutions are {given:.0f} MB"
 
 
 def matrix_free(count):

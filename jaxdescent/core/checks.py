@@ -14,7 +14,19 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 def is_traced(tree: PyTree) -> bool:
     """Whether values are unknown, so that only shapes and types can be checked."""
+    if type(tree) is np.ndarray:  # the usual case, on paths where microseconds count
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*trees: PyTree) -> Any:
+    """NumPy for known values, where each JAX operation would be compiled on its own."""
+    return jnp if is_traced(trees) else np
+
+
+def check_untraced(training_data: PyTree) -> None:
+    if is_traced(training_data):
+        raise TypeError("training compiles its own steps; call it outside jit, vmap and grad")
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -72,8 +84,7 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 def seed_of(key: Any) -> list[int]:
     """A seed for NumPy's generator, for training that draws its samples on the host."""
-    if is_traced(key):
-        raise TypeError("training compiles its own steps; call it outside jit, vmap and grad")
+    check_untraced(key)
     return np.asarray(jax.random.bits(as_key(key), (4,), jnp.uint32)).tolist()
 
 

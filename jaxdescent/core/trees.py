@@ -26,12 +26,13 @@ class Layout:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def flatten(self, tree: PyTree, dtype: Any = None) -> Float[Array, "*batch size"]:
+    def flatten(self, tree: PyTree, dtype: Any = None, xp: Any = jnp) -> Float[Any, "*batch size"]:
+        """By the array module `xp`. A lone leaf of the right type is not copied."""
         parts = []
         for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
-            leaf = jnp.asarray(leaf, dtype)
+            leaf = xp.asarray(leaf, dtype)
             parts.append(leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape)))
-        return jnp.concatenate(parts, axis=-1)
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 
     def unflatten(self, vector: Float[Array, "*batch size"]) -> PyTree:
         leaves, start = [], 0

@@ -1,7 +1,7 @@
 """Samples on their way through the stages, and the cascade that those stages make."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,10 +40,10 @@ def moved(task: Task, sample: Sample, maps: Maps) -> tuple[Sample, Array]:
 
 
 class _Standing(NamedTuple):
-    x: Array
-    error: Array  # squared
-    residual_length: Array
-    step_length: Array
+    x: Float[Any, "*samples size"]
+    error: Float[Any, "*samples"]  # squared
+    residual_length: Float[Any, "*samples"]
+    step_length: Float[Any, "*samples"]
 
 
 def _standing(task: Task, sample: Sample) -> _Standing:
@@ -60,6 +60,15 @@ def _after(task: Task, sample: Sample, maps: Maps) -> _Standing:
     return _Standing(x, task.error(sample._replace(x=x)), length, norm(step))
 
 
+def _check_finite(name: str, samples: Samples, standing: _Standing) -> None:
+    broken = np.flatnonzero(~np.isfinite(standing.residual_length + standing.x.sum(axis=1)))
+    if len(broken):
+        raise ValueError(
+            f"{name} problem {samples.problem_of(broken)[0]} has a start or a residual that is "
+            "not finite; check starts and args"
+        )
+
+
 class Progression:
     """The training set, then the validation set if there is one."""
 
@@ -73,36 +82,33 @@ class Progression:
         self.misfit_limit = 0.0
         # Validation chooses its region as a solve would: by cost, if there is no hint.
         self.rivals = [1, 1 if hinted else self.regions]
+        self.standings: list[_Standing] = []
         for which, samples in enumerate(sets):
+            if self.rivals[which] > 1:
+                samples = samples.in_every_region(self.regions)
+            # This is the one copy of the estimates, which each stage overwrites.
             standing = samples.map(_standing)
-            for row in np.flatnonzero(~np.isfinite(standing.residual_length + standing.x.sum(1)))[
-                :1
-            ]:
-                raise ValueError(
-                    f"{('training', 'validation')[which]} problem {samples.problem[row]} has a "
-                    "start or a residual that is not finite; check starts and args"
-                )
+            _check_finite(("training", "validation")[which], samples, standing)
+            self.standings.append(standing)
             self.errors[which].append(float(np.sqrt(standing.error.mean())))
-            if which == 0:
-                lengths = np.sqrt(standing.error) if bias else standing.residual_length
-                self.least_limit = 1e-3 * float(np.sqrt(np.mean(lengths**2)))
-            searching = self.rivals[which] > 1
-            self.sets[which] = (
-                samples.in_every_region(self.regions) if searching else self._assigned(samples)
-            )
+            samples = dataclasses.replace(samples, x=standing.x)
+            self.sets[which] = samples if self.rivals[which] > 1 else self._assigned(samples)
+        first = self.standings[0]
+        squares = first.error if bias else first.residual_length**2
+        self.least_limit = 1e-3 * float(np.sqrt(squares.mean()))
 
     def advance(self, maps: Maps) -> None:
         self.stages.append(maps)
-        for which, samples in enumerate(self.sets):
-            standing = samples.map(_after, maps)
-            rivals = self.rivals[which]
-            best = standing.residual_length.reshape(-1, rivals).argmin(axis=1, keepdims=True)
-            errors = np.take_along_axis(standing.error.reshape(-1, rivals), best, axis=1)
+        for which, (samples, standing) in enumerate(zip(self.sets, self.standings, strict=True)):
+            samples.map(_after, maps, out=standing)
+            errors, rivals = standing.error, self.rivals[which]
+            if rivals > 1:
+                best = standing.residual_length.reshape(-1, rivals).argmin(axis=1, keepdims=True)
+                errors = np.take_along_axis(errors.reshape(-1, rivals), best, axis=1)
             self.errors[which].append(float(np.sqrt(errors.mean())))
-            samples = dataclasses.replace(samples, x=standing.x)
-            self.sets[which] = self._assigned(samples) if self.hinted else samples
-            if which == 0:
-                self._calibrate(standing)
+            if self.hinted:
+                self.sets[which] = self._assigned(samples)
+        self._calibrate(self.standings[0])
 
     def cascade(self) -> Cascade:
         dtype = self.sets[0].x.dtype

@@ -82,11 +82,10 @@ def _each(function: Callable, task: Task, chunk: Sample, *shared: PyTree) -> PyT
 
 @dataclasses.dataclass(frozen=True)
 class Samples:
-    """Estimates, each with the index of the problem that it belongs to."""
+    """Estimates, in runs of equal length: one run for each problem."""
 
     task: Task
     x: np.ndarray
-    problem: np.ndarray
     region: np.ndarray
     solutions: np.ndarray
     args: PyTree
@@ -96,8 +95,11 @@ class Samples:
     def __len__(self) -> int:
         return len(self.x)
 
+    def problem_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows // (len(self) // len(self.solutions))
+
     def take(self, rows: np.ndarray) -> Sample:
-        problems = self.problem[rows]
+        problems = self.problem_of(rows)
         args = jax.tree.map(lambda leaf: leaf[problems], self.args)
         return Sample._make((self.x[rows], self.solutions[problems], args, self.region[rows]))
 
@@ -111,19 +113,23 @@ class Samples:
         self, function: Callable, *shared: PyTree, rows: np.ndarray | None = None
     ) -> Iterator[tuple[PyTree, np.ndarray]]:
         """function(task, sample, *shared) by chunks, each with a mask of its real rows."""
-        rows = np.arange(len(self)) if rows is None else rows
-        for start in range(0, len(rows), self.chunk_size):
+        count = len(self if rows is None else rows)
+        for start in range(0, count, self.chunk_size):
             places = np.arange(start, start + self.chunk_size)
-            chunk = spread(self.take(rows[np.minimum(places, len(rows) - 1)]), self.mesh)
+            real, places = places < count, np.minimum(places, count - 1)
+            chunk = spread(self.take(places if rows is None else rows[places]), self.mesh)
             # Waiting keeps the queue of chunks, and so the memory, from growing.
-            yield (
-                jax.block_until_ready(_each(function, self.task, chunk, *shared)),
-                places < len(rows),
-            )
+            yield jax.block_until_ready(_each(function, self.task, chunk, *shared)), real
 
-    def map(self, function: Callable, *shared: PyTree) -> PyTree:
-        parts = [collect(part, self.mesh) for part, _ in self.chunks(function, *shared)]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(self)], *parts)
+    def map(self, function: Callable, *shared: PyTree, out: PyTree = None) -> PyTree:
+        """`function` of every sample. The arrays of `out`, if given, may be this set's own."""
+        for index, (part, real) in enumerate(self.chunks(function, *shared)):
+            part, start, count = collect(part, self.mesh), index * self.chunk_size, real.sum()
+            if out is None:
+                out = jax.tree.map(lambda a: np.empty((len(self), *a.shape[1:]), a.dtype), part)
+            for store, new in zip(*map(jax.tree.leaves, (out, part)), strict=True):
+                store[start : start + count] = new[:count]
+        return out
 
     def moments(self, rows: np.ndarray | None = None, row: Callable = _regression_row) -> Moments:
         moments = None
@@ -138,9 +144,8 @@ class Samples:
         return partition._fitted(self.sizes()[0], lambda: self.moments(row=_joint_row))
 
     def in_every_region(self, count: int) -> "Samples":
-        x, problem = (np.repeat(array, count, axis=0) for array in (self.x, self.problem))
         region = np.tile(np.arange(count, dtype=np.int32), len(self))
-        return dataclasses.replace(self, x=x, problem=problem, region=region)
+        return dataclasses.replace(self, x=np.repeat(self.x, count, axis=0), region=region)
 
 
 def read_sets(
@@ -161,8 +166,7 @@ def read_sets(
     if validation is not None and (not isinstance(validation, tuple) or len(validation) != 3):
         raise TypeError("validation must be a tuple (starts, solutions, args)")
     given = [training] if validation is None else [training, validation]
-    if checks.is_traced(given):
-        raise TypeError("training compiles its own steps; call it outside jit, vmap and grad")
+    checks.check_untraced(given)
     return [_gather(functions, *data, in_axes, flat_mesh(mesh), chunk_size) for data in given]
 
 
@@ -190,8 +194,8 @@ def _gather(
             "Broadcast a start or a solution that all samples share"
         )
     dtype = checks.float_width(starts, solutions, args)
-    x = np.asarray(layout.flatten(starts, dtype)).reshape(-1, layout.size)
-    targets = np.asarray(layout.flatten(solutions, dtype))
+    x, targets = (layout.flatten(tree, dtype, np) for tree in (starts, solutions))
+    x = x.reshape(-1, layout.size)
     if np.isinf(targets).any():
         raise ValueError("solutions holds an infinity; mark an unknown entry with NaN")
 
@@ -199,15 +203,14 @@ def _gather(
     lengths = {
         leaf.shape[0] for leaf in jax.tree.leaves(shared) if np.ndim(leaf) and eqx.is_array(leaf)
     }
-    varied = bool((np.nan_to_num(targets) != np.nan_to_num(targets[:1])).any())
-    if in_axes is AUTO and lengths and varied and not jax.tree.leaves(own):
+    nothing_split = in_axes is AUTO and lengths and not jax.tree.leaves(own)
+    if nothing_split and (np.fmax.reduce(targets) > np.fmin.reduce(targets)).any():
         raise ValueError(
             f"args has no array with a first axis of {count}, one for each solution (it has "
             f"{sorted(lengths)}); pass in_axes=None if all samples do share args"
         )
-    problem = np.repeat(np.arange(count), len(x) // count)
     task, own = Task(*functions, shared, layout), jax.tree.map(np.asarray, own)
-    samples = Samples(task, x, problem, np.zeros(len(x), np.int32), targets, own, mesh)
+    samples = Samples(task, x, np.zeros(len(x), np.int32), targets, own, mesh)
     if chunk_size is None:
         each = samples.sizes()[1] + sum(leaf[0].size for leaf in jax.tree.leaves(own))
         chunk_size = int(np.clip(_CHUNK_ELEMENTS // each, 64, 4096))
