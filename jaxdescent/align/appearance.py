@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdescent.core.checks import check_count, is_traced
+from jaxdescent.core.checks import array_module, check_count, is_traced
 from jaxdescent.image.convert import Pixels, to_float
-from jaxdescent.image.pyramid import Stack, namespace, smooth
+from jaxdescent.image.pyramid import Stack, smooth
 
 _BLUR_SIGMA = 3.0
 
@@ -37,7 +37,7 @@ def pca(examples: Any, count: int) -> Components:
     """
     check_count("count", count, 1)
     stack = as_stack(examples, "examples")
-    xp, shape = namespace(stack), stack.shape[1:3] if stack.shape[3] == 1 else stack.shape[1:]
+    xp, shape = array_module(stack), stack.shape[1:3] if stack.shape[3] == 1 else stack.shape[1:]
     if xp is np and not np.isfinite(stack).all():
         raise ValueError("examples holds pixels that are not finite")
     mean = stack.mean(axis=0, keepdims=True)
@@ -76,12 +76,12 @@ def as_stack(images: Any, name: str) -> Float[Pixels, "count height width channe
     ]
     if len(shapes := {picture.shape for picture in pictures}) != 1:
         raise ValueError(f"{name} must hold one or more images of one shape, not {sorted(shapes)}")
-    return namespace(*pictures).stack(pictures)
+    return array_module(*pictures).stack(pictures)
 
 
 def blur_image(template: Stack, basis: Stack, weights: Float[Pixels, "height width"]) -> Stack:
     """What blur does to the template, apart from what the orthonormal `basis` can do already."""
-    xp = namespace(template, basis, weights)
+    xp = array_module(template, basis, weights)
     change = smooth(template, weights, _BLUR_SIGMA) - template
     change -= xp.tensordot(xp.tensordot(basis, change * weights[None], 3), basis, 1)
     # Rounding error is not to be blown up into an image.
@@ -96,7 +96,7 @@ def orthonormalise(
 
     Each direction in which `images` are linearly dependent gives a basis image of zeros.
     """
-    xp = namespace(images, weights)
+    xp = array_module(images, weights)
     if not len(images):
         return images, xp.zeros((0, 0), images.dtype)
     rows = (images * xp.sqrt(weights)[None, None]).reshape(len(images), -1)

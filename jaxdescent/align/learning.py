@@ -53,16 +53,14 @@ def learn(
     checks.check_count("samples", samples, 100)
     if spread is not None:
         checks.check_number("spread", spread, ends="()")
-    key = checks.as_key(key)
+    rng = np.random.default_rng(checks.seed_of(key))
     aligner = prepare(template, warp=warp, **options)
-    if checks.is_traced((aligner, key)):
-        raise TypeError("learn compiles its own steps; call it outside jit, vmap and grad")
+    checks.check_untraced(aligner)
     if not aligner._determined:
         raise ValueError(
             f"template has too little texture to fix a {warp} warp, so nothing can be learned"
         )
 
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     picture, weights = np.asarray(aligner._finest.template), np.asarray(aligner._finest.weights)
     frame, dtype, level = Frame(*weights.shape), picture.dtype, 0
     picture = as_grey(picture)[0]

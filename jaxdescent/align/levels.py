@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdescent.align.algorithms import Algorithm
 from jaxdescent.align.warps import Frame, descent_images
+from jaxdescent.core.checks import array_module
 from jaxdescent.core.saving import saveable
 from jaxdescent.image.convert import Pixels
-from jaxdescent.image.pyramid import halve, namespace, slopes
+from jaxdescent.image.pyramid import halve, slopes
 
 _SMALLEST_SIDE, _FEWEST_PIXELS, _PIXELS_PER_UNKNOWN = 5, 120, 8
 _SMALLEST_BLOCK, _MOST_BLOCKS_A_SIDE = 5, 20
@@ -58,7 +59,7 @@ def build_levels(
 
     `images` are the template and then its appearance basis, of which the last may model `blur`.
     """
-    xp, frame, used = namespace(images, weights), Frame(*weights.shape), coarse_levels(count)
+    xp, frame, used = array_module(images, weights), Frame(*weights.shape), coarse_levels(count)
     finest = _level(images, weights, frame.grid(0, images.dtype, xp=xp), 1, algorithm, parameters)
     if blur:
         # Blur weakens some edges far more than others, and steps that made up for all of the
@@ -89,7 +90,7 @@ def build_levels(
 def _level(
     images: Any, weights: Any, grid: tuple, spacing: int, algorithm: Algorithm, parameters: int
 ) -> Level:
-    xp = namespace(images, weights)
+    xp = array_module(images, weights)
     gradients = xp.stack(slopes(images, weights > 0)) / spacing
     descent = descent_images(gradients[0, 0], gradients[1, 0], grid[0], grid[1], parameters)
     jacobian = xp.concatenate([descent, images[1:]]).reshape(-1, images[0].size)
@@ -126,7 +127,7 @@ def in_blocks(image: Float[Pixels, "*stack height width"]) -> Float[Any, "blocks
     height, width = image.shape[-2:]
     side = max(_SMALLEST_BLOCK, -(-max(height, width) // _MOST_BLOCKS_A_SIDE))
     widths = [(0, 0), (0, -height % side), (0, -width % side)]
-    padded = namespace(image).pad(image.reshape(-1, height, width), widths)
+    padded = array_module(image).pad(image.reshape(-1, height, width), widths)
     rows, columns = padded.shape[1] // side, padded.shape[2] // side
     tiles = padded.reshape(-1, rows, side, columns, side).transpose(1, 3, 0, 2, 4)
     return tiles.reshape(rows * columns, -1)
@@ -134,7 +135,7 @@ def in_blocks(image: Float[Pixels, "*stack height width"]) -> Float[Any, "blocks
 
 def is_determined(level: Level, parameters: int) -> Bool[Pixels, ""]:
     """Whether every motion changes the template in a way that no change of appearance can."""
-    xp, n = namespace(level.hessian), parameters
+    xp, n = array_module(level.hessian), parameters
     hessian = level.hessian[:n, :n]
     if len(level.hessian) > n:
         coupling = level.hessian[:n, n:]

@@ -12,9 +12,9 @@ from jaxdescent.align.appearance import as_stack, blur_image, on_host, orthonorm
 from jaxdescent.align.levels import build_levels, count_levels, is_determined
 from jaxdescent.align.warps import PARAMETERS, Frame
 from jaxdescent.core import checks
+from jaxdescent.core.checks import array_module
 from jaxdescent.core.losses import Loss, Tukey, check_loss
 from jaxdescent.image.convert import Pixels, to_float
-from jaxdescent.image.pyramid import namespace
 
 _SMALLEST_SIDE = 3
 _SMALLEST_BLURRED = 48  # a smaller template cannot spare the information to estimate blur
@@ -75,7 +75,7 @@ def prepare(
     picture, weights = read_template(template, mask)
     dtype = checks.float_width(picture)
     images = _appearance_images(appearance, picture, weights, parts.appearance != "none")
-    xp = namespace(picture, weights, images)
+    xp = array_module(picture, weights, images)
     picture, weights, images = (
         xp.asarray(a, float if xp is np else dtype) for a in (picture, weights, images)
     )
@@ -101,7 +101,7 @@ def prepare(
         finest, coarse = build_levels(stack, weights, parts, n, int(levels), blur)
         determined = is_determined(finest, n)
     arrays = finest, coarse, mixing, tol, min_score
-    arrays = jax.tree.map(lambda part: namespace(part).asarray(part, dtype), arrays)
+    arrays = jax.tree.map(lambda part: array_module(part).asarray(part, dtype), arrays)
     (finest, coarse, mixing, tolerance, least_score), determined = jax.device_put(
         (arrays, determined)
     )
@@ -147,7 +147,7 @@ def read_template(
 
 
 def _masked(images: Pixels, weights: Pixels, name: str) -> Pixels:
-    xp = namespace(images, weights)
+    xp = array_module(images, weights)
     images = xp.where(xp.broadcast_to(weights > 0, images.shape), images, 0)
     if xp is np and not np.isfinite(images).all():
         raise ValueError(f"{name} holds pixels that are not finite; leave them out with mask")
@@ -156,7 +156,7 @@ def _masked(images: Pixels, weights: Pixels, name: str) -> Pixels:
 
 def _appearance_images(appearance: Any, picture: Pixels, weights: Pixels, modelled: bool) -> Pixels:
     if appearance is None:
-        xp = namespace(picture)
+        xp = array_module(picture)
         return xp.stack([picture, xp.ones_like(picture)])[: 2 * modelled]
     images = as_stack(appearance, "appearance").transpose(0, 3, 1, 2)
     if images.shape[1:] != picture.shape:

@@ -179,14 +179,14 @@ class Search(eqx.Module):
                 own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, place, 0, False), coarse)
                 posed = dataclasses.replace(posed, coarse=own, on_coarse=level > 0)
             tol = jnp.where(level > 0, _COARSE_TOL * (1 << level).astype(dtype), self.tol)
-            tol = jnp.maximum(tol / frame.radius, 2 * jnp.finfo(dtype).eps)
             steps = jnp.where(index < len(stages) - 1, _COARSE_STEPS, finest_steps)
             # A stage seldom recovers from one that moved everything and did not settle.
             astray = (index > len(stages) - 1 - len(self.levels)) & (
                 earlier.status != Status.CONVERGED.value
             )
             steps = jnp.where(astray & (level > 0), _TRIAL_STEPS, steps)
-            solution = run(GaussNewton(), posed, earlier.x, Limits(tol, steps, self._rows))
+            limits = Limits(tol / frame.radius, steps, self._rows)
+            solution = run(GaussNewton(), posed, earlier.x, limits)
             return dataclasses.replace(solution, steps=earlier.steps + solution.steps)
 
         start = dataclasses.replace(self._unstarted(x.matrix).solution, x=x)

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdescent.core.checks import is_traced
+from jaxdescent.core.checks import array_module, is_traced
 from jaxdescent.image.convert import Pixels
-from jaxdescent.image.pyramid import namespace
 
 Matrix = Float[Array, "3 3"]
 
@@ -87,7 +86,7 @@ def descent_images(along_x: Pixels, along_y: Pixels, x: Pixels, y: Pixels, count
     outwards = along_x * x + along_y * y
     images = [along_x, along_y, along_y * x - along_x * y, outwards]
     images += [along_x * x - along_y * y, along_x * y + along_y * x, outwards * x, outwards * y]
-    return namespace(along_x).stack(images[:count])
+    return array_module(along_x).stack(images[:count])
 
 
 def compose(first: Any, second: Any) -> Matrix:

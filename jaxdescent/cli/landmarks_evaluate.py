@@ -17,6 +17,7 @@ from jaxdescent.cli.landmarks_inputs import (
 from jaxdescent.cli.landmarks_outputs import PhotoOutputs, annotation_files, check_outputs, select
 from jaxdescent.core.extras import require
 from jaxdescent.io.files import replacing
+from jaxdescent.landmarks.geometry import bounds
 from jaxdescent.study.landmark_plots import plot_error_curve
 
 
@@ -67,8 +68,7 @@ def _usual_kind(model: landmarks.Model, data: io.Annotations) -> str:
 
 
 def _boxes(data: io.Annotations, kind: str) -> np.ndarray:
-    bounds = np.concatenate([np.nanmin(data.shapes, 1), np.nanmax(data.shapes, 1)], axis=1)
-    boxes = given_boxes(data) if kind == "given" else bounds
+    boxes = given_boxes(data) if kind == "given" else bounds(data.shapes)
     if (lacking := ~(boxes[:, 2:] > boxes[:, :2]).all(axis=1)).any():
         problem = "has no box" if kind == "given" else "has bounds without an area"
         raise ValueError(

@@ -91,14 +91,11 @@ def solve(
     history: bool = False,
 ) -> Solution:
     """Run `method` on `problem`. Call it from inside a `compiled` function."""
-    eps = problem.precision(x0)
     if tol is None:
-        tol = default_tolerance(eps)
+        tol = default_tolerance(problem.precision(x0))
     dtype = jax.eval_shape(lambda: problem.magnitude(x0)).dtype
     steps = method._default_steps if max_steps is None else max_steps
-    limits = Limits(
-        jnp.maximum(jnp.asarray(tol, dtype), 2 * eps), jnp.int32(steps), history * (steps + 1)
-    )
+    limits = Limits(jnp.asarray(tol, dtype), jnp.int32(steps), history * (steps + 1))
     return method._solve(problem, problem.project(x0), limits)
 
 
@@ -106,6 +103,7 @@ def run(
     method: Iterative, problem: Problem, x0: Point, limits: Limits, length: int | None = None
 ) -> Solution:
     """Drive `method` until it stops. With a `length`, for that many steps, differentiably."""
+    limits = limits._replace(tol=jnp.maximum(limits.tol, 2 * problem.precision(x0)))
     shapes, memory = method._begin(problem, x0)
     state = State(x0, zeros_like_shapes(shapes), x0, memory, jnp.int32(-1), jnp.int32(RUNNING))
 

@@ -1,4 +1,4 @@
-"""Smoothing, halving and differences of images, in NumPy or in JAX as the input is.
+"""Smoothing, halving and differences of images, in NumPy unless they are being traced.
 
 Rows and columns are the last two axes. Channels come before them, where they vectorise best.
 """
@@ -6,19 +6,14 @@ Rows and columns are the last two axes. Channels come before them, where they ve
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxdescent.core.checks import array_module
 from jaxdescent.image.convert import Pixels
 
 Stack = Float[Pixels, "*stack height width"]
 _ROWS, _COLUMNS = -2, -1
-
-
-def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any of these is a JAX array, and otherwise NumPy, which needs no compiling."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def shrink(image: Stack) -> Stack:
@@ -39,7 +34,7 @@ def halve(images: Stack, weights: Float[Pixels, "height width"]) -> tuple[Stack,
     Each value is a weighted mean of real pixels alone, so nothing darkens near a border or a
     hole, and the weight there says how much of the filter was filled.
     """
-    xp = namespace(images, weights)
+    xp = array_module(images, weights)
     sums, weights = (
         shrink(_padded(_padded(part, _ROWS), _COLUMNS))
         for part in (images * xp.broadcast_to(weights, images.shape), weights)
@@ -49,7 +44,7 @@ def halve(images: Stack, weights: Float[Pixels, "height width"]) -> tuple[Stack,
 
 def smooth(images: Stack, weights: Float[Pixels, "height width"], sigma: float) -> Stack:
     """A Gaussian blur that, like `halve`, averages real pixels alone."""
-    xp, reach = namespace(images, weights), round(3 * sigma)
+    xp, reach = array_module(images, weights), round(3 * sigma)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2).tolist()
 
     def blurred(array: Any) -> Any:
@@ -64,7 +59,7 @@ def smooth(images: Stack, weights: Float[Pixels, "height width"], sigma: float) 
 
 def slopes(images: Stack, known: Bool[Pixels, "height width"]) -> tuple[Stack, Stack]:
     """∂/∂x and ∂/∂y: central differences, or one-sided beside a border or an unknown pixel."""
-    xp = namespace(images, known)
+    xp = array_module(images, known)
     known = known.reshape((1,) * (images.ndim - 2) + known.shape)
 
     def along(axis: int) -> Stack:
@@ -88,4 +83,4 @@ def _cut(array: Any, axis: int, start: int, stop: int | None, stride: int = 1) -
 def _padded(array: Any, axis: int, width: int = 1) -> Any:
     widths = [(0, 0)] * array.ndim
     widths[axis] = (width, width)
-    return namespace(array).pad(array, widths)
+    return array_module(array).pad(array, widths)

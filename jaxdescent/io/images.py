@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Shaped, UInt8
 
 from jaxdescent.core.extras import require
+from jaxdescent.image.convert import as_picture, white_level
 from jaxdescent.io.files import PathLike, check_file, replacing
 
 MAX_PIXELS = 120_000_000
@@ -115,17 +116,12 @@ class ImageFiles(Sequence[np.ndarray]):
 
 def to_bytes(image: Shaped[ArrayLike, "height width *channels"]) -> UInt8[np.ndarray, "h w *rgb"]:
     """Any image that the library accepts, as 8-bit grey or RGB."""
-    pixels = np.asarray(image)
-    if pixels.ndim == 3 and pixels.shape[2] in (1, 3, 4):
-        pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels[..., :3]
-    elif pixels.ndim != 2:
-        raise ValueError(f"image must be (H, W) or (H, W, 1, 3 or 4), not {pixels.shape}")
+    pixels = np.asarray(as_picture(image))
+    pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels
     if pixels.dtype == np.uint8:
         return pixels
-    if pixels.dtype == np.uint16:
-        white = 65535
-    else:
-        white = 1 if pixels.dtype.kind in "fb" and not (pixels > 2).any() else 255
+    # Floats are on a scale of 1, unless they are plainly on one of 255.
+    white = 255 if pixels.dtype.kind == "f" and (pixels > 2).any() else white_level(pixels.dtype)
     return np.rint(np.clip(np.nan_to_num(pixels * (255 / white)), 0, 255)).astype(np.uint8)
 
 

@@ -6,18 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Float
 
-from jaxdescent.core.checks import check_function
+from jaxdescent.core.checks import check_function, is_traced
 from jaxdescent.image.convert import as_picture
-
-
-def is_traced(value: Any) -> bool:
-    """Whether `value`, or any item of a list or tuple, is being traced."""
-    if type(value) in (list, tuple):
-        return any(map(is_traced, value))
-    return type(value) is not np.ndarray and isinstance(value, Tracer)
 
 
 def _as_floats(name: str, values: Any) -> Any:

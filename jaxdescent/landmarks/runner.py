@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdescent.core.checks import is_traced
 from jaxdescent.landmarks import inputs
 from jaxdescent.landmarks.crops import CROP_PIXELS, Crop, crop, cut_window, resample
 from jaxdescent.landmarks.geometry import Frame, carried_over, frame_of, to_complex, to_points
@@ -34,7 +35,7 @@ class Runner:
         with jax.ensure_compile_time_eval():  # This outlives any trace that is under way.
             share = jnp.float32(carry)
         self.leaves, self.structure = jax.tree.flatten((stages, judge, share, mean, placement))
-        self.traced = inputs.is_traced(self.leaves)
+        self.traced = is_traced(self.leaves)
         self.num_points = len(mean)
         if not self.traced:
             self.mean, self.placement = to_complex(np.asarray(mean)), placement.tolist()
@@ -52,7 +53,7 @@ class Runner:
             shapes = ((0, self.num_points, 2), (0,), (0, 4))
             points, confidence, boxes = (jnp.zeros(shape, starts.dtype) for shape in shapes)
             return points, confidence, boxes
-        if self.traced or inputs.is_traced(starts) or inputs.is_traced(image):
+        if self.traced or is_traced(starts) or is_traced(image):
             if not batch:
                 return _fit_traced(self.structure, self.leaves, pictures[0], starts)
             return self._run_traced(list(pictures), starts)

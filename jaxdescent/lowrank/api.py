@@ -11,14 +11,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxdescent.core import checks
-from jaxdescent.core.checks import is_traced
+from jaxdescent.core.checks import array_module, is_traced
 from jaxdescent.core.loop import Method, default_tolerance
 from jaxdescent.core.methods.chain import check_method
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.core.sharding import flat_mesh
 from jaxdescent.core.tracing import compiled
 from jaxdescent.lowrank.inputs import read_factor, read_matrix, thinned, width_of
-from jaxdescent.lowrank.observations import Observations, Sparse, array_module
+from jaxdescent.lowrank.observations import Observations, Sparse
 from jaxdescent.lowrank.restarts import Plan, Progress, Tally, search, search_in_steps
 from jaxdescent.lowrank.result import Factorization, coefficients_of
 from jaxdescent.lowrank.task import Task, conclude, pose
@@ -170,8 +170,7 @@ def _plan(
     if tol is None:
         tol = default_tolerance(float(np.finfo(dtype).eps))
     checks.check_number("tol", tol, 0, 1)
-    xp = array_module(tol)
-    tolerance = xp.maximum(xp.asarray(tol, dtype), 2 * np.finfo(dtype).eps)
+    tolerance = array_module(tol).asarray(tol, dtype)
     if init is not None and restarts <= 1:
         key = None
     else:

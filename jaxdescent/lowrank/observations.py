@@ -2,23 +2,17 @@
 
 import abc
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxdescent.core.checks import is_traced
+from jaxdescent.core.checks import array_module, is_traced
 from jaxdescent.core.sharding import on_each_device, round_up, spread
 from jaxdescent.lowrank.panels import Panels, as_one_panel, pack_dense, pack_sparse
-
-
-def array_module(*trees: PyTree) -> Any:
-    """NumPy for known values, where each JAX operation would be compiled on its own."""
-    return jnp if is_traced(trees) else np
 
 
 class Observations(eqx.Module):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdescent import sdm
-from jaxdescent.core.checks import check_count, check_number, float_width, is_traced, seed_of
+from jaxdescent.core.checks import check_count, check_number, check_untraced, float_width, seed_of
 from jaxdescent.core.linalg import Vector
 from jaxdescent.core.tracing import compiled
 from jaxdescent.pose import features
@@ -157,8 +157,7 @@ def _simulate(
 
 def _read_object(points: Any) -> Array:
     points = read_rows("points", points, 3)
-    if is_traced(points):
-        raise TypeError("training compiles its own steps; call it outside jit, vmap and grad")
+    check_untraced(points)
     values = np.asarray(points, np.float64)
     if not np.isfinite(values).all():
         raise ValueError("points must be finite; it is pixels that mark unseen points with NaN")
