@@ -32,7 +32,7 @@ def prepare(
     retry: bool = True,
     tol: float = 0.005,
     max_steps: int = 50,
-    min_score: float = 0.45,
+    min_score: float | None = None,
 ) -> Aligner:
     """Make an aligner, which minimises Σ ρ(E²) for E = I(W(x)) − T(x) − Σ λᵢAᵢ(x).
 
@@ -54,7 +54,8 @@ def prepare(
         retry: Whether a pyramid that ends on a poor match is begun again from nearby starts.
         tol: Stop when no parameter's step would move the template's edge by this many pixels.
         max_steps: The limit on steps on the finest level.
-        min_score: A match that scores less is `OFF_TARGET`.
+        min_score: A match that scores less is `OFF_TARGET`. By default 0.6, or 0.45 for a robust
+            algorithm, which can be right where part of the template is hidden.
 
     >>> y, x = np.mgrid[:60, :80]
     >>> image = np.sin(x / 5) * np.cos(y / 7) + np.sin((x + 2 * y) / 11)
@@ -68,10 +69,12 @@ def prepare(
         raise ValueError("loss must have block=1: the channels of a pixel already count as one")
     checks.check_number("tol", tol)
     checks.check_count("max_steps", max_steps)
-    checks.check_number("min_score", min_score, -1, 1, "[]")
     has_images = appearance is not None
     name = choose(algorithm, has_images, loss is not None)
     parts, n = parts_of(name, has_images), PARAMETERS[warp]
+    if min_score is None:
+        min_score = 0.45 if parts.robust else 0.6
+    checks.check_number("min_score", min_score, -1, 1, "[]")
     picture, weights = read_template(template, mask)
     dtype = checks.float_width(picture)
     images = _appearance_images(appearance, picture, weights, parts.appearance != "none")

@@ -29,7 +29,9 @@ _COARSE_STEPS = 12
 _COARSE_TOL = 0.1  # in pixels of the level
 # Steps on the finest level cost most. After this many, only a promising attempt gets more.
 _TRIAL_STEPS = 3
-_PROMISING = 0.75  # as a share of the least score of a success
+_PROMISING = 0.75  # as a share of the least plausible score
+# A match this good competes with the others, even if it could not be reported as a success.
+_PLAUSIBLE = 0.45
 # A score that ends the search, without a loss and with one, which expects occlusion. Below it, a
 # match may still be the best that there is.
 _SURE, _SURE_IF_ROBUST = 0.7, 0.6
@@ -110,9 +112,15 @@ class Search(eqx.Module):
 
     def run(self, start: Matrix) -> Outcome:
         """The best match that the attempts find from `start`."""
-        if len(self.attempts) > 1:
-            return self._best(start)
+        solution, match = self._best(start) if len(self.attempts) > 1 else self._only(start)
+        doubtful = solution.success & (match.score < self.min_score)
+        return Outcome(with_status(solution, doubtful, Status.OFF_TARGET), match)
 
+    @property
+    def _least_score(self) -> Scalar:
+        return jnp.minimum(self.min_score, _PLAUSIBLE)
+
+    def _only(self, start: Matrix) -> Outcome:
         def only(_: None) -> Turn:
             x, stage = self._begin(start, 0, jnp.array(True))
             return Turn(None, jnp.array(True), self._descend(x, stage, self.max_steps))
@@ -147,7 +155,7 @@ class Search(eqx.Module):
             cut_short = (
                 (solution.status == Status.MAX_STEPS.value) & ~resuming & (trial < self.max_steps)
             )
-            resuming = cut_short & (match.score >= _PROMISING * self.min_score)
+            resuming = cut_short & (match.score >= _PROMISING * self._least_score)
             new = Outcome(with_status(solution, cut_short, Status.OFF_TARGET), match)
 
             confirmed = best.solution.success & (_gap(new, best) < 1)
@@ -192,7 +200,7 @@ class Search(eqx.Module):
         start = dataclasses.replace(self._unstarted(x.matrix).solution, x=x)
         solution = lax.fori_loop(jnp.int32(first), jnp.int32(len(stages)), solve, start)
         match = measure(problem, solution.x)
-        return Outcome(judge(solution, match, self.min_score), match)
+        return Outcome(judge(solution, match, self._least_score), match)
 
     @property
     def _rows(self) -> int:

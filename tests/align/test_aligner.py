@@ -172,6 +172,15 @@ def test_a_robust_loss_sees_past_occlusion(scene, aligner):
     assert scene.error(aligner(image, scene.start).matrix, AFFINE) > 0.4
 
 
+def test_a_doubtful_match_is_returned_but_is_no_success_without_a_loss(scene, aligner):
+    image = scene.image(AFFINE)
+    noise = np.random.default_rng(0).normal(size=image.shape).astype(np.float32)
+    results = [aligner(image + size * noise, scene.start) for size in np.arange(0.1, 0.4, 0.02)]
+    doubtful = [result for result in results if 0.47 < result.score < 0.6]
+    assert doubtful and {int(result.status) for result in doubtful} == {Status.OFF_TARGET}
+    assert max(scene.error(result.matrix, AFFINE) for result in doubtful) < 1.5
+
+
 def test_colour_integers_and_grey(colour_scene):
     template, image = (
         np.uint8(255 * a.clip(0, 1)) for a in (colour_scene.template, colour_scene.image(AFFINE))
