@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from jaxdescent.cli.devices import mesh_of_all_devices
+from jaxdescent.cli.cores import mesh_of_all_devices
 from jaxdescent.core.extras import require
 from jaxdescent.io.files import replacing
 from jaxdescent.study.comparison import Comparison

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxdescent import io, landmarks
+from jaxdescent.cli.cores import in_threads
 from jaxdescent.cli.landmarks_inputs import (
     counted,
     given_boxes,
@@ -44,13 +45,17 @@ def run(options: argparse.Namespace) -> None:
         check_outputs([options.plot], [*inputs, *by_photo], options.force)
         require("matplotlib", "plot", "--plot")
 
-    predicted = np.full_like(data.shapes, np.nan)
-    for photo, rows in progress_bar(by_photo.items(), "photos"):
-        image = data.images[rows[0]]
+    def find(item: tuple[Path, np.ndarray]) -> tuple[landmarks.Prediction, list[int]]:
+        image, rows = item[1], by_photo[item[0]]
         if boxes is None:
-            found, rows = _detected(model, image, data.shapes, rows)
-        else:
-            found = model.predict(image, boxes[rows])
+            return _detected(model, image, data.shapes, rows)
+        return model.predict(image, boxes[rows]), rows
+
+    predicted = np.full_like(data.shapes, np.nan)
+    photos = (
+        (photo, data.images[by_photo[photo][0]]) for photo in progress_bar(by_photo, "photos")
+    )
+    for (photo, image), (found, rows) in in_threads(find, photos):
         predicted[rows] = found.points
         outputs.add(photo, image, found)
     outputs.finish(print_points=False)

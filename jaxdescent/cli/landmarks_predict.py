@@ -1,12 +1,13 @@
 """`jaxdescent landmarks predict`."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxdescent import io, landmarks
+from jaxdescent.cli.cores import in_threads
 from jaxdescent.cli.landmarks_inputs import (
     checked_box,
     counted,
@@ -30,19 +31,14 @@ def run(options: argparse.Namespace) -> None:
     inputs = [options.model, *([options.boxes] if options.boxes else [])]
     outputs = PhotoOutputs(options, photos, inputs)
 
-    total, empty, unreadable = 0, [], []
-    for photo in progress_bar(photos, "photos"):
-        try:
-            image = io.read_image(photo)
-        except (OSError, ValueError) as error:  # One bad photo must not cost the others.
-            unreadable.append(str(error))
-            continue
+    def find(item: tuple[Path, np.ndarray]) -> landmarks.Prediction:
+        photo, image = item
         if boxes:
-            found = model.predict(image, boxes[photo])
-        else:
-            found = _distinct(
-                model.predict(image, detector=detector_for(options)), options.threshold
-            )
+            return model.predict(image, boxes[photo])
+        return _distinct(model.predict(image, detector=detector_for(options)), options.threshold)
+
+    total, empty, unreadable = 0, [], []
+    for (photo, image), found in in_threads(find, _readable(photos, unreadable)):
         outputs.add(photo, image, found)
         total += len(found.box)
         empty += [] if len(found.box) else [photo]
@@ -81,6 +77,15 @@ def _photos(paths: Sequence[Path]) -> list[Path]:
             raise ValueError(f"{path}: no images in this folder")
         photos += [path / name for name in names]
     return list(dict.fromkeys(photos))
+
+
+def _readable(photos: Sequence[Path], problems: list[str]) -> Iterator[tuple[Path, np.ndarray]]:
+    """The photos that can be read. One bad photo must not cost the others."""
+    for photo in progress_bar(photos, "photos"):
+        try:
+            yield photo, io.read_image(photo)
+        except (OSError, ValueError) as error:
+            problems.append(str(error))
 
 
 def _given_boxes(options: argparse.Namespace, photos: Sequence[Path]) -> dict[Path, np.ndarray]:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxdescent import io, landmarks
+from jaxdescent.cli.cores import in_threads, mesh_of_all_devices
 from jaxdescent.cli.landmarks_inputs import counted, given_boxes, progress_bar, read_data, say
 from jaxdescent.cli.landmarks_outputs import annotation_files, check_outputs
 from jaxdescent.io.models import load, save
@@ -19,6 +20,7 @@ def run(options: argparse.Namespace) -> None:
     if options.preset not in landmarks.PRESETS:
         names = " or ".join(landmarks.PRESETS)
         raise ValueError(f"--preset must be {names}, not {options.preset!r}")
+    mesh = mesh_of_all_devices()  # before anything starts JAX
     data = read_data(options.data, options)
     held_out = read_data(options.validation, options) if options.validation else None
     inputs = [*annotation_files([*options.data, *(options.validation or [])]), *data.images.paths]
@@ -55,10 +57,12 @@ def run(options: argparse.Namespace) -> None:
             preset=options.preset,
             mirror=options.mirror,
             tracking=options.tracking,
+            box_kind=kind,
             validation=validation,
             progress=reporter.progress,
             on_stage=on_stage,
             resume=resume,
+            mesh=mesh,
         )
     except ValueError as error:
         raise ValueError(_in_terms_of_files(str(error), data, held_out, checkpoint)) from None
@@ -115,7 +119,11 @@ def _read_checkpoint(path: Path) -> landmarks.Model | None:
 def _boxes(data: io.Annotations, kind: str) -> Any:
     if kind == "given":
         return given_boxes(data)
-    return landmarks.detect_faces if kind == "detector" else None
+    if kind == "bounds":
+        return None
+    # Training asks for each photo's boxes in order, so they can be sought ahead, on every core.
+    found = in_threads(landmarks.detect_faces, data.images)
+    return lambda _: next(found)[1]
 
 
 def _split(data: io.Annotations, share: float, seed: int) -> tuple[io.Annotations, io.Annotations]:
