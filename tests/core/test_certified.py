@@ -27,3 +27,9 @@ def test_more_garbow_hillstrom(name):
     for start in mgh_problems.starts(problem):
         solution = jd.least_squares(problem.residual, start)
         assert solution.success and mgh_problems.reached(problem, solution.x)
+
+
+def test_columns_that_have_shrunk_by_many_orders_do_not_hold_their_parameters():
+    problem = mgh_problems.PROBLEMS["chebyquad"]
+    solution = jd.least_squares(problem.residual, mgh_problems.starts(problem)[1])
+    assert solution.success and mgh_problems.reached(problem, solution.x)

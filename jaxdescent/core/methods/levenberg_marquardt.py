@@ -27,6 +27,9 @@ _POOR, _GOOD = 0.25, 0.75
 _FIRST = 0.15
 # After this many steps the basin is chosen, and what the scaling remembers fades at this rate.
 _PATIENCE, _FADING = 40, 1.2
+# A column's old length fades only down to this many times its present one. Up to there it stands
+# in for the curvature that JᵀJ misses when residuals are large.
+_STALE = 1e4
 
 
 class _Memory(NamedTuple):
@@ -130,7 +133,8 @@ class LevenbergMarquardt(Iterative):
         running = state.status == RUNNING
         fading = jnp.where(state.steps > _PATIENCE, _FADING, 1)
         natural = jnp.where(state.steps == 0, gauge.magnitude, memory.natural * fading)
-        columns = jnp.maximum(memory.columns / fading, gauge.sensitivity)
+        fresh = jnp.minimum(memory.columns, _STALE * gauge.sensitivity)
+        columns = jnp.maximum(memory.columns / fading, jnp.maximum(fresh, gauge.sensitivity))
         if self.damping == "textbook":
             metric = jnp.ones_like(model.gradient)
             damping = jnp.maximum(memory.control, jnp.finfo(tol.dtype).tiny ** 0.5)
