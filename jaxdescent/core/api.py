@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jaxtyping import PyTree
 
 from jaxdescent.core.checks import as_parameters, check_count, check_function, check_number
@@ -66,7 +67,7 @@ def least_squares(
     check_function("residual", residual, "(x, args)", optional=False)
     check_function("jacobian", jacobian, "(x, args)")
     check_loss(loss)
-    pose = (Posing.residual_problem, residual, loss, jacobian, hessian)
+    pose = (Posing.residual_problem, residual, _with_floats(loss), jacobian, hessian)
     return _check_and_solve(
         pose, x0, args, method, bounds, retract, tangent, tol, max_steps, history
     )
@@ -108,6 +109,11 @@ def minimize(
     )
 
 
+def _with_floats(tree: PyTree) -> PyTree:
+    """A new Python integer would compile the solve again, and a new float does not."""
+    return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, tree)
+
+
 def _check_and_solve(
     pose: tuple[Callable | Any, ...],
     x0: PyTree,
@@ -126,6 +132,7 @@ def _check_and_solve(
     check_function("retract", retract, "(x, step)")
     if bounds is not None:
         check_bounds(bounds, x0)
+        bounds = _with_floats(bounds)
     if retract is not None and (bounds is not None or hessian is not None):
         raise ValueError("retract cannot be combined with bounds or hessian, which refer to flat x")
     if tangent is not None and retract is None:

@@ -57,7 +57,7 @@ def in_chunks(function: Callable[[], PyTree]) -> PyTree:
     Derivatives are those of `function`, except that they are zero for a member whose result
     (or its `cost`, if it has one) is not finite, so that it cannot spoil those of its batch.
     """
-    closed = close(function)
+    captured, closed = close(function).split()
 
     @jax.custom_jvp
     def run(constants: list[Array]) -> PyTree:
@@ -74,7 +74,7 @@ def in_chunks(function: Callable[[], PyTree]) -> PyTree:
         usable = all_finite(cost)
         return outputs, silenced(usable, differentiate(silenced(usable, tangents[0]))[1])
 
-    return run(closed.constants)
+    return run(captured)
 
 
 class _Loop(NamedTuple):

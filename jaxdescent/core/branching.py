@@ -33,7 +33,7 @@ def when(condition: Bool[Array, ""], function: Callable[[], PyTree], otherwise: 
     Under `vmap` only the members that ask for the branch pay for it, where `lax.cond` would
     run it for all.
     """
-    closed = close(function)
+    captured, closed = close(function).split()
 
     @custom_vmap
     def branch(condition: Array, constants: list[Array], otherwise: PyTree) -> PyTree:
@@ -71,4 +71,4 @@ def when(condition: Bool[Array, ""], function: Callable[[], PyTree], otherwise: 
             values = lax.while_loop(lambda carry: carry[0].any(), serve, start)[1]
         return values, jax.tree.map(lambda _: True, values)
 
-    return branch(condition, closed.constants, otherwise)
+    return branch(condition, captured, otherwise)

@@ -78,7 +78,9 @@ class Gauge:
         # A column that vanishes at the minimum (r = x² + 1) is never at right angles to r.
         columns = jnp.where(bracketed, seen.sensitivity, self.sensitivity)
         faded = self.sensitivity < self.eps**0.5 * seen.sensitivity
-        promise, slope, moves, far, very_far, tilted, lost, alive = totals(
+        # A zero gradient says nothing if the slope that a small error gives would underflow.
+        telling = seen.magnitude * seen.sensitivity**2 >= jnp.finfo(self.tol.dtype).tiny / self.eps
+        promise, slope, moves, far, very_far, tilted, lost, alive, legible = totals(
             -self.gradient * step.full,
             self.gradient * step.delta,
             ~(jnp.abs(step.delta) <= self.negligible),
@@ -87,12 +89,13 @@ class Gauge:
             ~(jnp.abs(self.gradient) <= loose * columns * self.length),
             faded & (self.sensitivity * seen.magnitude <= self.eps * self.length),
             self.sensitivity > 0,
+            telling | (seen.magnitude == 0) | (seen.sensitivity == 0),
         )
 
         # Where rounding decides the step, it stops shrinking before it is negligible.
         in_noise = (promise <= self.squared_rounding) & (promise > 0)
         arrived = ~far | (in_noise & (promise >= seen.promise))
-        stationary = ~very_far | in_noise | (~tilted & (self.length > 0))
+        stationary = legible & (~very_far | in_noise | (~tilted & (self.length > 0)))
         # Some parameter has lost its effect on the cost, or none ever had any.
         flat = (lost | ~alive) & (self.length > 0)
         if self.free is not None:  # a bound may switch one off, as an amplitude held at zero does

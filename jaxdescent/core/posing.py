@@ -104,10 +104,12 @@ class Posing:
 
     def _close(self, function: Function, name: str) -> Closed:
         def call(x: Flat) -> PyTree:
+            point = self.layout.unflatten(x)
             try:
-                values = function(self.layout.unflatten(x), self.args)
-            except TypeError:
+                values = function(point, self.args)
+            except TypeError as error:
                 check_arity(name, function)
+                _add_remedy(error, name, point)
                 raise
             leaves = jax.tree.leaves(values)
             numeric = all(
@@ -156,6 +158,17 @@ class Posing:
             f"{name} must return a matrix of shape {(m, n)}, or the pytree that jax.jacfwd would; "
             f"it returned shapes {[block.shape for block in blocks]}"
         )
+
+
+def _add_remedy(error: TypeError, name: str, point: PyTree) -> None:
+    """For the mistakes that come of a function's having been written for NumPy."""
+    if isinstance(error, jax.errors.JAXTypeError):
+        error.add_note(
+            f"{name} is traced by JAX: use jax.numpy in place of numpy and math, and jnp.where "
+            "in place of an `if` on values, or wrap it in jax.pure_callback"
+        )
+    elif type(point) in (list, tuple) and type(point).__name__ in str(error):
+        error.add_note(f"x0 is a {type(point).__name__}, so {name} gets one too; pass an array")
 
 
 def _as_real(array: Array, paired: bool) -> Array:

@@ -35,14 +35,16 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "No step lowers the cost, yet the gradient is not zero. "
-        "Check for a wrong Jacobian, a kink, or a minimum at the edge of the model's domain."
+        "Check for a wrong Jacobian, a kink, a minimum at the edge of the model's domain, "
+        "or residuals so small that their squares underflow."
     ),
     Status.DEGENERATE: (
         "The data do not determine the answer here: the cost is flat in some parameter. "
         "Start elsewhere, add bounds, or give more informative data."
     ),
     Status.NOT_A_MINIMUM: (
-        "Stopped on a saddle or a maximum. Start elsewhere, or use LevenbergMarquardt."
+        "Stopped where the cost curves downwards: on a saddle or a maximum, or because it has no "
+        "lower limit. Start elsewhere, or add damping or bounds."
     ),
     Status.OFF_TARGET: (
         "Ended on a poor match to the data. Start closer; "

@@ -101,6 +101,10 @@ class Closed(eqx.Module):
     def with_constants(self, constants: list[Array]) -> "Closed":
         return Closed(list(constants), self.jaxpr, self.structure)
 
+    def split(self) -> tuple[list[Array], "Closed"]:
+        """The constants, and the function without them: JAX keeps rules after their trace ends."""
+        return self.constants, self.with_constants([])
+
     def equations(self) -> Iterator[JaxprEqn]:
         """Every operation, those inside calls and loops too."""
         pending = [self.jaxpr]

@@ -90,3 +90,12 @@ def test_only_members_that_ask_for_a_branch_run_it():
 def test_a_solve_inside_a_residual():
     outer = jd.least_squares(lambda a, wanted: root(1.0, a) - wanted, 1.0, 3.0)
     assert_allclose(outer.x, 9, rtol=1e-7)
+
+
+def test_no_tracer_outlives_its_trace():
+    def root(square):
+        return jd.least_squares(lambda x, a: x**2 - a, 1.0, square).x
+
+    with jax.checking_leaks():
+        slopes = jax.jit(jax.vmap(jax.grad(root)))(jnp.array([4.0, 9.0]))
+    np.testing.assert_allclose(slopes, [1 / 4, 1 / 6])

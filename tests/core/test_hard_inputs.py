@@ -58,8 +58,18 @@ def test_one_huge_residual_does_not_hide_the_others():
 
 
 def test_squares_that_underflow_are_never_a_false_success():
-    solution = jd.least_squares(shifted, np.float32(1), np.float32(1e-30))
-    assert not solution.success or np.isclose(solution.x, 3)
+    t = np.linspace(0, 1, 20, dtype=np.float32)
+
+    def fit(scale):
+        def residual(p, _):
+            return scale * (p[0] * jnp.exp(-p[1] * t) - 2.5 * jnp.exp(-1.3 * t))
+
+        return jd.least_squares(residual, np.ones(2, np.float32))
+
+    scales = np.logspace(-30, -10, 41, dtype=np.float32)
+    solutions = jax.vmap(fit)(scales)
+    assert solutions.success[scales >= 1e-15].all()
+    assert_allclose(solutions.x[solutions.success, 1], 1.3, rtol=1e-4)
 
 
 def test_a_step_out_of_the_domain():

@@ -279,3 +279,28 @@ def test_mistaken_settings_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             build()
+
+
+@pytest.mark.parametrize(
+    ("residual", "start", "remedy"),
+    [
+        (lambda x, _: np.exp(x), 1.0, "use jax.numpy"),
+        (lambda x, _: x if x > 0 else -x, 1.0, "jnp.where"),
+        (lambda x, _: x - jnp.ones(2), [0, 0], "x0 is a list"),
+    ],
+)
+def test_a_residual_written_for_scipy_is_told_what_to_change(residual, start, remedy):
+    with pytest.raises(TypeError, match=remedy):
+        jd.least_squares(residual, start)
+
+
+def test_new_integer_bounds_and_scales_compile_nothing():
+    traces = []
+
+    def residual(x, _):
+        traces.append(None)
+        return x - 10
+
+    for limit in (2, 3):
+        assert jd.least_squares(residual, 1.0, bounds=(0, limit), loss=jd.Huber(limit)).x == limit
+    assert len(traces) == 1
