@@ -156,8 +156,9 @@ class ResidualProblem(_FunctionProblem):
             gradient = pull(self._root_weights(residuals) * residuals)
             return Model(self.cost_of(residuals), gradient, diagonal, None)
         cost, residuals, columns = self.weighted_jacobian(x)
-        matrix = columns @ columns.T
-        return Model(cost, columns @ residuals, linalg.diagonal(matrix), matrix)
+        matrix, gradient, squares = linalg.normal_equations(columns, residuals)
+        cost = squares / 2 if self.loss is None else cost
+        return Model(cost, gradient, linalg.diagonal(matrix), matrix)
 
     def operator(self, x: Flat, model: Model) -> Callable[[Vector], Vector]:
         if model.matrix is not None or model.exact:

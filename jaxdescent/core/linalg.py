@@ -1,6 +1,7 @@
 """Dense solves of H·step = −gradient: a fast one, and careful ones for when it is unsafe."""
 
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ Matrix = Float[Array, "n n"]
 # Up to this size, elimination across the lanes of a batch beats a LAPACK call for each.
 _SMALL = 10
 _SHORT = 32
+# Up to this shape, one loop that sums every product of two rows beats a matrix product.
+_FEW_ROWS, _FEW_COLUMNS = 6, 512
 
 
 class Solved(NamedTuple):
@@ -51,13 +54,29 @@ def totals(*vectors: Shaped[Array, " n"]) -> list[Array]:
     """
     if len(vectors[0]) > _SHORT:
         return [vector.any() if vector.dtype == bool else vector.sum() for vector in vectors]
+    return _in_one_pass(vectors)
 
+
+def _in_one_pass(vectors: tuple[Array, ...]) -> list[Array]:
     def combine(left: tuple, right: tuple) -> tuple:
         pairs = zip(left, right, strict=True)
         return tuple(a | b if a.dtype == bool else a + b for a, b in pairs)
 
     zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
     return list(lax.reduce(vectors, zeros, combine, (0,)))
+
+
+def normal_equations(
+    columns: Float[Array, "n m"], residual: Float[Array, " m"]
+) -> tuple[Matrix, Vector, Float[Array, ""]]:
+    """JᵀJ, Jᵀr and rᵀr, given Jᵀ."""
+    n, m = columns.shape
+    if n > _FEW_ROWS or m > _FEW_COLUMNS:
+        return columns @ columns.T, columns @ residual, jnp.sum(residual * residual)
+    rows, pairs = [*columns, residual], list(combinations_with_replacement(range(n + 1), 2))
+    sums = dict(zip(pairs, _in_one_pass(tuple(rows[i] * rows[j] for i, j in pairs)), strict=True))
+    matrix = jnp.stack([sums[min(i, j), max(i, j)] for i in range(n) for j in range(n)])
+    return matrix.reshape(n, n), jnp.stack([sums[i, n] for i in range(n)]), sums[n, n]
 
 
 def product(matrix: Matrix, vector: Vector) -> Vector:
