@@ -75,10 +75,11 @@ def main():
     x, seconds = common.timed(with_scipy, fits, count // 5, repeats=1)
     races[0].append([races[0][0][0], "SciPy loop", seconds / len(x), solved(fits, x), "-"])
     if not flags.quick:
+        races.append(race(f"{count} fits, starts 3% off", make(count, off=0.03), repeats))
         with jax.enable_x64(False):
             races.append(race(f"{count} fits, float32", make(count, dtype=np.float32), repeats))
         races.append(race("1000 fits, 16 parameters, 512 points", make(1000, 5, 512), 2))
-    races.append(race("one fit at a time", make(count // 50), repeats, single=True))
+    races.append(race("one fit at a time", make(count // 50), 5 * repeats, single=True))
 
     header = ["Case", "Library", "µs a fit", "Time ÷ ours", "Solved", "Compile (s)"]
     rows = [

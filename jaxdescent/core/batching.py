@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxdescent.core.platforms import by_platform
 from jaxdescent.core.tracing import Closed, close
-from jaxdescent.core.trees import all_finite, select, silenced, zeros_like_shapes
+from jaxdescent.core.trees import all_finite, packers, select, silenced, zeros_like_shapes
 
 # The budget for one array across all lanes, which leaves room in L2 for several of them.
 _CACHE_BYTES = 256 * 1024
@@ -94,13 +94,20 @@ class _Loop(NamedTuple):
         if state is None:
             return body(state).result, None
 
-        def advance(carry: tuple) -> tuple:
-            turn = body(carry[1])
-            log = jax.tree.map(lambda log, new: log.at[turn.row].set(new), carry[3], turn.record)
-            return turn.done, turn.state, turn.result, log
+        # Each array that a loop carries is set up by a task of its own, and more than eight
+        # tasks at once wake another thread, which takes longer than a small solve.
+        result, log = self.outputs()
+        small = _lanes(body, []) >= _FEWEST_LANES
+        pack, unpack = packers((state, result)) if small else (tuple, tuple)
 
-        start = (jnp.array(False), state, *self.outputs())
-        return lax.while_loop(lambda carry: ~carry[0], advance, start)[2:]
+        def advance(carry: tuple) -> tuple:
+            turn = body(unpack(carry[1])[0])
+            log = jax.tree.map(lambda log, new: log.at[turn.row].set(new), carry[2], turn.record)
+            return turn.done, pack((turn.state, turn.result)), log
+
+        start = (jnp.array(False), pack((state, result)), log)
+        _, packed, log = lax.while_loop(lambda carry: ~carry[0], advance, start)
+        return unpack(packed)[1], log
 
 
 def _mapped(loop: _Loop, sizes: tuple[int, ...], axes: list[tuple[bool, ...]]) -> Callable:

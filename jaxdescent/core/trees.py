@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -41,6 +42,29 @@ class Layout:
             leaves.append(vector[..., start:stop].reshape((*vector.shape[:-1], *shape)))
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def packers(example: PyTree) -> tuple[Callable, Callable]:
+    """Functions from pytrees like `example` to one flat array for each type, and back."""
+    leaves, structure = jax.tree.flatten(example)
+    types = [str(leaf.dtype) for leaf in leaves]
+
+    def by_type(tree: PyTree) -> dict[str, dict[int, Any]]:
+        groups: dict[str, dict[int, Any]] = {name: {} for name in types}
+        for index, leaf in enumerate(jax.tree.leaves(tree)):
+            groups[types[index]][index] = leaf
+        return groups
+
+    layouts = {name: Layout.of(group) for name, group in by_type(example).items()}
+
+    def pack(tree: PyTree) -> dict[str, Array]:
+        return {name: layouts[name].flatten(group) for name, group in by_type(tree).items()}
+
+    def unpack(arrays: dict[str, Array]) -> PyTree:
+        groups = {name: layouts[name].unflatten(array) for name, array in arrays.items()}
+        return jax.tree.unflatten(structure, [groups[name][i] for i, name in enumerate(types)])
+
+    return pack, unpack
 
 
 def select(condition: Bool[Array, "*batch"], chosen: PyTree, otherwise: PyTree) -> PyTree:
