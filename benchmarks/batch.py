@@ -47,18 +47,19 @@ def race(name, fits, repeats, single=False):
     inputs = jax.device_put((fits.starts, fits.data))
     rows = []
     for library, build in (("jaxdescent", ours), ("Optimistix", with_optimistix)):
-        jax.clear_caches()
-        if single:
-            members = list(zip(*inputs, strict=True))
-            program, compile_time = common.compiled(build(fits), *members[0])
+        members = list(zip(*inputs, strict=True)) if single else [inputs]
+        compile_time = np.inf
+        for _ in range(min(repeats, 3)):
+            jax.clear_caches()
+            solve = build(fits) if single else jax.vmap(build(fits))
+            program, seconds = common.compiled(solve, *members[0])
+            compile_time = min(compile_time, seconds)
 
-            def loop(program=program, members=members):
-                return [program(*member).block_until_ready() for member in members]
+        def run(program=program, members=members):
+            return [program(*member).block_until_ready() for member in members]
 
-            x, seconds = common.timed(loop, repeats=repeats)
-        else:
-            program, compile_time = common.compiled(jax.vmap(build(fits)), *inputs)
-            x, seconds = common.timed(program, *inputs, repeats=repeats)
+        x, seconds = common.timed(run, repeats=repeats)
+        x = np.reshape(x, fits.starts.shape)
         rows.append([name, library, seconds / len(x), solved(fits, x), f"{compile_time:.2f}"])
     return rows
 

@@ -133,3 +133,14 @@ def test_covariance_with_known_noise_and_any_units(scale):
         jd.covariance(linear, np.zeros(2), data, sigma=3.0).standard_errors, [1.5, 3 / scale]
     )
     assert np.isinf(jd.covariance(linear, np.zeros(2), data).standard_errors).all()
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (3, 2), (6, 512), (6, 513), (7, 20)])
+def test_both_ways_of_summing_the_normal_equations_are_right_and_differentiable(n, m):
+    matrix = np.random.default_rng(0).normal(size=(m, n))
+
+    def hessian(scale):
+        return jd.gauss_newton_hessian(lambda x, scale: scale * matrix @ x - 1, np.ones(n), scale)
+
+    np.testing.assert_allclose(hessian(2.0), 4 * matrix.T @ matrix, atol=1e-10)
+    np.testing.assert_allclose(jax.grad(lambda s: hessian(s).trace())(2.0), 4 * np.sum(matrix**2))

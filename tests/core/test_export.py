@@ -33,8 +33,8 @@ ENTRY_POINTS = {
     "global_sdm": learned,
     "minimize": lambda y: jd.minimize(lambda p, y: jnp.sum(residual(p, y) ** 4), START, y).x,
     "gradient": jax.grad(lambda y: solving()(y).sum()),
-    "curvature": lambda y: [
-        function(residual, START, y) for function in (jd.hessian, jd.gauss_newton_hessian)
+    "curvature": lambda y: [  # with enough parameters to need a matrix product
+        function(lambda x, y: x**2 - y, y, y) for function in (jd.hessian, jd.gauss_newton_hessian)
     ],
     "covariance": lambda y: jd.covariance(residual, START, y).matrix,
 }
