@@ -119,4 +119,7 @@ def close(function: Callable, *examples: PyTree) -> Closed:
     # The lambda keeps JAX from answering out of its cache, with another trace's constants.
     traced, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
     constants = [jax.numpy.asarray(constant) for constant in traced.consts]
-    return Closed(constants, traced.jaxpr, jax.tree.structure(shapes))
+    jaxpr: Any = traced.jaxpr
+    if hasattr(jaxpr, "with_consts"):  # in JAX 0.12 it holds its constants, which may be tracers
+        jaxpr = jaxpr.with_consts([])
+    return Closed(constants, jaxpr, jax.tree.structure(shapes))

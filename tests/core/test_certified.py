@@ -1,7 +1,9 @@
 """Certified values and published minima."""
 
+import jax
 import mgh_problems
 import nist_problems
+import numpy as np
 import pytest
 
 import jaxdescent as jd
@@ -31,5 +33,7 @@ def test_more_garbow_hillstrom(name):
 
 def test_columns_that_have_shrunk_by_many_orders_do_not_hold_their_parameters():
     problem = mgh_problems.PROBLEMS["chebyquad"]
-    solution = jd.least_squares(problem.residual, mgh_problems.starts(problem)[1])
-    assert solution.success and mgh_problems.reached(problem, solution.x)
+    # The path is chaotic, so one start would prove nothing. With stale columns, a quarter arrive.
+    starts = mgh_problems.starts(problem)[1:2] * np.random.default_rng(0).normal(1, 1e-6, (20, 8))
+    solutions = jax.vmap(lambda start: jd.least_squares(problem.residual, start))(starts)
+    assert sum(mgh_problems.reached(problem, x) for x in solutions.x[solutions.success]) >= 16
