@@ -44,3 +44,15 @@ def split_members(args: PyTree, count: int, in_axes: PyTree = AUTO) -> tuple[PyT
     if isinstance(in_axes, str) and in_axes == AUTO:
         return eqx.partition(args, has_axis)
     return eqx.partition(args, jax.tree.map(mark, in_axes, args, is_leaf=lambda a: a is None))
+
+
+def store_chunk(store: PyTree, chunk: PyTree, start: int, count: int) -> PyTree:
+    """Write `chunk` from row `start` into `store`, whose host arrays hold `count` members.
+
+    Rows past the last member are padding. A `store` of None is made to suit the chunk.
+    """
+    if store is None:
+        store = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), chunk)
+    for whole, part in zip(*map(jax.tree.leaves, (store, chunk)), strict=True):
+        whole[start : start + len(part)] = part[: count - start]
+    return store

@@ -6,10 +6,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxdescent.core.checks import is_traced
 from jaxdescent.core.status import Status, describe
 
 
@@ -70,7 +70,7 @@ def describe_fields(module: eqx.Module) -> str:
 
 
 def _is_concrete(value: Any) -> bool:
-    return eqx.is_array(value) and not isinstance(value, jax.core.Tracer)
+    return eqx.is_array(value) and not is_traced(value)
 
 
 def _status_names(status: Any) -> str:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Float, Shaped
 
+from jaxdescent.core.checks import is_traced
 from jaxdescent.image.convert import to_grey
 from jaxdescent.image.descriptors import apart
 from jaxdescent.landmarks.programs import layout_of, program
@@ -42,7 +42,7 @@ def crop(
 
     The picture's edge is repeated beyond it.
     """
-    if any(isinstance(value, Tracer) for value in (picture, centre, size)):
+    if is_traced((picture, centre, size)):
         height, width, _ = picture.shape
         view = jnp.array([centre.real, centre.imag, size / OBJECT_PIXELS, width, height])
         return resample((side, _passes(math.inf, picture)), picture, view.astype(jnp.float32))

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxdescent.core import checks
 from jaxdescent.core.functions import Flat, ResidualProblem
 from jaxdescent.core.linalg import Vector
-from jaxdescent.core.members import AUTO, count_members, split_members
+from jaxdescent.core.members import AUTO, count_members, split_members, store_chunk
 from jaxdescent.core.posing import Function, Posing
 from jaxdescent.core.sharding import collect, flat_mesh, round_up, spread
 from jaxdescent.core.tracing import compiled
@@ -123,12 +123,8 @@ class Samples:
 
     def map(self, function: Callable, *shared: PyTree, out: PyTree = None) -> PyTree:
         """`function` of every sample. The arrays of `out`, if given, may be this set's own."""
-        for index, (part, real) in enumerate(self.chunks(function, *shared)):
-            part, start, count = collect(part, self.mesh), index * self.chunk_size, real.sum()
-            if out is None:
-                out = jax.tree.map(lambda a: np.empty((len(self), *a.shape[1:]), a.dtype), part)
-            for store, new in zip(*map(jax.tree.leaves, (out, part)), strict=True):
-                store[start : start + count] = new[:count]
+        for index, (part, _) in enumerate(self.chunks(function, *shared)):
+            out = store_chunk(out, collect(part, self.mesh), index * self.chunk_size, len(self))
         return out
 
     def moments(self, rows: np.ndarray | None = None, row: Callable = _regression_row) -> Moments:

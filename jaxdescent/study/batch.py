@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from jaxdescent.core.checks import check_count, check_function, is_traced
-from jaxdescent.core.members import count_members
+from jaxdescent.core.members import count_members, store_chunk
 from jaxdescent.core.sharding import collect, flat_mesh, map_members, round_up, spread
 from jaxdescent.core.tracing import compiled
 from jaxdescent.study.progress import Progress, reporting
@@ -60,11 +60,7 @@ def batch(
             stop = min(start + size, count)
             # The devices work on the next chunk while this one is copied out.
             finished, running = running, launch(stop) if stop < count else None
-            finished = collect(finished, mesh)
-            if results is None:
-                results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), finished)
-            for store, part in zip(*map(jax.tree.leaves, (results, finished)), strict=True):
-                store[start:stop] = part[: stop - start]
+            results = store_chunk(results, collect(finished, mesh), start, count)
             report(stop)
     return results
 
