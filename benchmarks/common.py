@@ -45,6 +45,16 @@ def compiled(function, *arguments):
     return program, time.perf_counter() - start
 
 
+def peak_bytes():
+    """The most memory that this process has held."""
+    if sys.platform == "linux":  # where getrusage counts what the parent held, too
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024
+    import resource  # which Windows lacks
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def print_table(header, rows):
     """Print rows as a Markdown table."""
     cells = [[str(cell) for cell in row] for row in [header, *rows]]

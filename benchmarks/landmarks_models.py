@@ -4,11 +4,10 @@ import dataclasses
 import json
 import multiprocessing
 import os
-import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import common
 import dlib
 import jax
 import numpy as np
@@ -62,14 +61,7 @@ def _train(name, faces, path, quick):
         options = recipes(quick)[name]
         key = jax.random.key(0)
         jd.save(path, jd.landmarks.train(data.images, data.shapes, data.boxes, key=key, **options))
-    return {"seconds": time.perf_counter() - start, "bytes": _peak_bytes()}
-
-
-def _peak_bytes():
-    if sys.platform == "linux":  # where getrusage counts what the parent held, too
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {"seconds": time.perf_counter() - start, "bytes": common.peak_bytes()}
 
 
 def _train_dlib(data, quick):

@@ -1,7 +1,6 @@
 """How the time and memory of low-rank factorisation grow, on synthetic sparse matrices."""
 
 import multiprocessing
-import resource
 from concurrent.futures import ProcessPoolExecutor
 
 import common
@@ -29,7 +28,7 @@ def measure(m, n, count):
     common.timed(run, 0, repeats=1)  # compiles
     fit, seconds = common.timed(run, 1000, repeats=1)
     error = np.sqrt(np.mean((fit.predict(rows[count:], columns[count:]) - truth[count:]) ** 2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    peak = common.peak_bytes() / 1e6
     cells = fit.success, fit.steps, f"{error:.4f}", f"{seconds:.2f}", f"{peak:.0f}"
     return [f"{m:,} × {n:,}", f"{count:,}", *map(str, cells)]
 

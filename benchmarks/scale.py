@@ -85,9 +85,7 @@ def matrix_free(count):
 def measure(case, *sizes):
     jax.config.update("jax_enable_x64", True)
     seconds, note = {f.__name__: f for f in (many_fits, training, matrix_free)}[case](*sizes)
-    with open("/proc/self/status") as status:
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    print(json.dumps([f"{seconds:.3f}", round(peak * 1024 / 1e6), note]))
+    print(json.dumps([f"{seconds:.3f}", round(common.peak_bytes() / 1e6), note]))
 
 
 def in_a_process(cores, *case):
