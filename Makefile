@@ -19,15 +19,15 @@ lint: $(DEV)/installed
 
 # A file that can be run is a benchmark; the other files there are its parts.
 benchmarks-quick: $(DEV)/installed
-	@set -e; for script in $$(grep -l __main__ benchmarks/*.py); do \
-		echo "== $$script"; $(DEV)/bin/python $$script --quick; \
-	done
+	@grep -rl --include='*.py' __main__ benchmarks | sort | sed 's/\.py$$//; s,/,.,g' | \
+		xargs -P 2 -I {} sh -c 'out=$$($(DEV)/bin/python -m {} --quick 2>&1); code=$$?; \
+		printf "== %s\n%s\n" {} "$$out"; exit $$code'
 
 clean:
 	rm -rf $(DEMO) $(DEV) results comparison.png
 
 $(DEMO)/installed: EXTRAS := plot
-$(DEV)/installed: EXTRAS := plot,vision,bench,dev
+$(DEV)/installed: EXTRAS := plot,vision,tables,bench,dev
 %/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxdescent needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv $*

@@ -1,9 +1,10 @@
 """This machine's arithmetic and memory rates under JAX: the limits that the benchmarks cite."""
 
-import common
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from benchmarks import common
 
 
 def main():

@@ -4,23 +4,24 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxdescent.core.api import least_squares, minimize
-from jaxdescent.core.curvature import (
+from jaxdescent.core.methods.chain import Chain
+from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxdescent.core.methods.newton import GaussNewton, Newton
+from jaxdescent.core.methods.optax import Optax
+from jaxdescent.core.problems.losses import Cauchy, Huber, SoftL1, Trimmed, Tukey
+from jaxdescent.core.solver.api import least_squares, minimize
+from jaxdescent.core.solver.curvature import (
     Covariance,
     as_residual,
     covariance,
     gauss_newton_hessian,
     hessian,
 )
-from jaxdescent.core.losses import Cauchy, Huber, SoftL1, Trimmed, Tukey
-from jaxdescent.core.methods.chain import Chain
-from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
-from jaxdescent.core.methods.newton import GaussNewton, Newton
-from jaxdescent.core.methods.optax import Optax
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.status import Status
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.core.solver.status import Status
 from jaxdescent.io.models import load, save
-from jaxdescent.study.batch import batch
+from jaxdescent.io.progress import with_progress_bar as _with_progress_bar
+from jaxdescent.runtime.batch import batch as _batch
 from jaxdescent.study.compare import compare
 from jaxdescent.study.comparison import Comparison
 
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from jaxdescent import align, io, landmarks, lowrank, pose, sdm, study
 
 __version__ = "0.1.0"
+
+batch = _with_progress_bar(_batch)
 
 __all__ = [
     "Cauchy",

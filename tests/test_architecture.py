@@ -8,14 +8,14 @@ from pathlib import Path
 import pytest
 
 import jaxdescent as jd
-from jaxdescent.core.extras import require
+from jaxdescent.runtime.extras import require
 
 PACKAGE = Path(jd.__file__).parent
-APPLICATIONS = ("lowrank", "align", "pose", "landmarks")
+APPLICATIONS = ("curves", "lowrank", "align", "pose", "landmarks")
 LAYERS = (
-    {"core": 0, "sdm": 1, "image": 1}
+    {"runtime": -1, "core": 0, "sdm": 1, "image": 1}
     | dict.fromkeys(APPLICATIONS, 2)
-    | {"cli": 3, "io": 3, "study": 3}
+    | {"cli": 3, "io": 3, "study": 3, "plots": 3}
 )
 PEERS = {"optimistix", "scipy", "cv2", "dlib"}
 

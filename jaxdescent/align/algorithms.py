@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from jaxdescent.core.checks import check_choice
+from jaxdescent.runtime.checks import check_choice
 
 
 class Algorithm(NamedTuple):

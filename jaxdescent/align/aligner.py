@@ -17,16 +17,17 @@ from jaxdescent.align.scene import View, as_grey, as_scene
 from jaxdescent.align.search import Search
 from jaxdescent.align.verdict import Match, measure
 from jaxdescent.align.warps import PARAMETERS, Frame, as_matrix, compose, is_invertible
-from jaxdescent.core import checks
-from jaxdescent.core.implicit import with_implicit_derivatives
-from jaxdescent.core.loop import with_status
-from jaxdescent.core.losses import Loss
-from jaxdescent.core.saving import saveable
-from jaxdescent.core.solution import Result
-from jaxdescent.core.status import Status
-from jaxdescent.core.tracing import compiled
-from jaxdescent.core.trees import all_finite, silenced
+from jaxdescent.core.problems.losses import Loss
+from jaxdescent.core.solver.implicit import with_implicit_derivatives
+from jaxdescent.core.solver.loop import with_status
+from jaxdescent.core.solver.solution import Result
+from jaxdescent.core.solver.status import Status
 from jaxdescent.image.convert import Pixels, as_picture
+from jaxdescent.runtime import checks
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import float_width
+from jaxdescent.runtime.saving import saveable
+from jaxdescent.runtime.trees import all_finite, silenced
 
 
 class Path(eqx.Module):
@@ -112,7 +113,7 @@ class Aligner(eqx.Module):
 
 @compiled
 def _align(aligner: Aligner, image: Pixels, initial: Pixels, history: bool) -> Alignment:
-    dtype = checks.float_width(image, aligner._finest.template)
+    dtype = float_width(image, aligner._finest.template)
     aligner = jax.tree.map(lambda leaf: _as_width(leaf, dtype), aligner)
     if len(aligner._finest.template) > as_picture(image).shape[2]:
         aligner = _in_grey(aligner)

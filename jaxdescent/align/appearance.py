@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdescent.core.checks import array_module, check_count, is_traced
 from jaxdescent.image.convert import Pixels, to_float
 from jaxdescent.image.pyramid import Stack, smooth
+from jaxdescent.runtime.checks import check_count
+from jaxdescent.runtime.inputs import array_module, is_traced
 
 _BLUR_SIGMA = 3.0
 

@@ -7,9 +7,9 @@ from jaxtyping import Array, Float
 
 from jaxdescent.align.scene import Picture, Plane, View, as_grey, coarse_views
 from jaxdescent.align.warps import Frame, Matrix, compose, invert, matrix_of, parameters_of
-from jaxdescent.core.api import least_squares
-from jaxdescent.core.linalg import Vector, nonzero
-from jaxdescent.core.saving import saveable
+from jaxdescent.core.linear.dense import Vector, nonzero
+from jaxdescent.core.solver.api import least_squares
+from jaxdescent.runtime.saving import saveable
 from jaxdescent.sdm.cascade import Cascade
 
 _LONGEST_STEP = 1.2

@@ -15,8 +15,8 @@ from jaxdescent.align.guess import REACH, Guess, Thumbnail, difference, retract
 from jaxdescent.align.preparation import prepare
 from jaxdescent.align.scene import View, as_grey
 from jaxdescent.align.warps import GENERATORS, PARAMETERS, Frame, Matrix
-from jaxdescent.core import checks
 from jaxdescent.image.pyramid import halve
+from jaxdescent.runtime import checks
 
 _MOST_FEATURES = 800
 _SCENES = 128

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdescent.align.algorithms import Algorithm
 from jaxdescent.align.warps import Frame, descent_images
-from jaxdescent.core.checks import array_module
-from jaxdescent.core.saving import saveable
 from jaxdescent.image.convert import Pixels
 from jaxdescent.image.pyramid import halve, slopes
+from jaxdescent.runtime.inputs import array_module
+from jaxdescent.runtime.saving import saveable
 
 _SMALLEST_SIDE, _FEWEST_PIXELS, _PIXELS_PER_UNKNOWN = 5, 120, 8
 _SMALLEST_BLOCK, _MOST_BLOCKS_A_SIDE = 5, 20

@@ -11,10 +11,10 @@ from jaxdescent.align.aligner import Aligner
 from jaxdescent.align.appearance import as_stack, blur_image, on_host, orthonormalise
 from jaxdescent.align.levels import build_levels, count_levels, is_determined
 from jaxdescent.align.warps import PARAMETERS, Frame
-from jaxdescent.core import checks
-from jaxdescent.core.checks import array_module
-from jaxdescent.core.losses import Loss, Tukey, check_loss
+from jaxdescent.core.problems.losses import Loss, Tukey, check_loss
 from jaxdescent.image.convert import Pixels, to_float
+from jaxdescent.runtime import checks
+from jaxdescent.runtime.inputs import array_module, float_width, is_traced
 
 _SMALLEST_SIDE = 3
 _SMALLEST_BLURRED = 48  # a smaller template cannot spare the information to estimate blur
@@ -76,7 +76,7 @@ def prepare(
         min_score = 0.45 if parts.robust else 0.6
     checks.check_number("min_score", min_score, -1, 1, "[]")
     picture, weights = read_template(template, mask)
-    dtype = checks.float_width(picture)
+    dtype = float_width(picture)
     images = _appearance_images(appearance, picture, weights, parts.appearance != "none")
     xp = array_module(picture, weights, images)
     picture, weights, images = (
@@ -142,7 +142,7 @@ def read_template(
             f"but is {mask.dtype} of shape {mask.shape}"
         )
     weights = (mask if mask.dtype.kind == "f" else mask != 0).astype(picture.dtype).reshape(shape)
-    if not checks.is_traced(weights) and not (
+    if not is_traced(weights) and not (
         0 <= weights.min() <= weights.max() < np.inf and weights.any()
     ):
         raise ValueError("mask must be finite and not negative, and keep at least one pixel")

@@ -16,11 +16,11 @@ from jaxdescent.align.levels import Level, in_blocks
 from jaxdescent.align.scene import Picture, Plane, View, read, stored
 from jaxdescent.align.warps import Frame, Matrix, compose, descent_images, invert, matrix_of
 from jaxdescent.align.weights import robust_weights
-from jaxdescent.core.branching import when
-from jaxdescent.core.linalg import Solved, Vector, diagonal, nonzero
-from jaxdescent.core.losses import Loss
-from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
+from jaxdescent.core.linear.dense import Solved, Vector, diagonal, nonzero
+from jaxdescent.core.problems.losses import Loss
+from jaxdescent.core.problems.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.image.pyramid import slopes
+from jaxdescent.runtime.branching import when
 
 Square = Float[Array, "k k"]
 

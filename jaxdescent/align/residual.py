@@ -11,9 +11,10 @@ from jaxdescent.align import warps
 from jaxdescent.align.preparation import read_template
 from jaxdescent.align.scene import as_scene
 from jaxdescent.align.warps import PARAMETERS, Frame, Matrix, compose
-from jaxdescent.core import checks
 from jaxdescent.image.convert import as_picture, white_level
 from jaxdescent.image.cubic import cubic
+from jaxdescent.runtime import checks
+from jaxdescent.runtime.inputs import float_width
 
 
 class Residual(eqx.Module):
@@ -70,7 +71,7 @@ class Residual(eqx.Module):
     def parameters(self, matrix: Any) -> Float[Array, " n"]:
         """The parameters of a 3 × 3 or 2 × 3 warp, or of the nearest one in the family."""
         frame, matrix = self._frame, warps.as_matrix(matrix, "matrix")
-        matrix = jnp.asarray(matrix, checks.float_width(matrix, self._template))
+        matrix = jnp.asarray(matrix, float_width(matrix, self._template))
         unit = compose(frame.from_pixels(), compose(matrix, frame.to_pixels()))
         return frame.radius * warps.parameters_of(unit, PARAMETERS[self.warp])
 

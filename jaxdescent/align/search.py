@@ -16,14 +16,14 @@ from jaxdescent.align.problem import AlignmentProblem, Estimate
 from jaxdescent.align.scene import coarse_views
 from jaxdescent.align.verdict import Match, judge, measure
 from jaxdescent.align.warps import Matrix, compose
-from jaxdescent.core.batching import Turn, iterate
-from jaxdescent.core.branching import when
-from jaxdescent.core.loop import Limits, run, with_status
 from jaxdescent.core.methods.newton import GaussNewton
-from jaxdescent.core.problem import Scalar
-from jaxdescent.core.solution import History, Solution
-from jaxdescent.core.status import Status
-from jaxdescent.core.trees import select
+from jaxdescent.core.problems.problem import Scalar
+from jaxdescent.core.solver.loop import Limits, run, with_status
+from jaxdescent.core.solver.solution import History, Solution
+from jaxdescent.core.solver.status import Status
+from jaxdescent.runtime.branching import when
+from jaxdescent.runtime.loops import Iteration, iterate
+from jaxdescent.runtime.trees import select
 
 _COARSE_STEPS = 12
 _COARSE_TOL = 0.1  # in pixels of the level
@@ -121,9 +121,9 @@ class Search(eqx.Module):
         return jnp.minimum(self.min_score, _PLAUSIBLE)
 
     def _only(self, start: Matrix) -> Outcome:
-        def only(_: None) -> Turn:
+        def only(_: None) -> Iteration:
             x, stage = self._begin(start, 0, jnp.array(True))
-            return Turn(None, jnp.array(True), self._descend(x, stage, self.max_steps))
+            return Iteration(None, jnp.array(True), self._descend(x, stage, self.max_steps))
 
         return iterate(only, None)[0]
 
@@ -147,7 +147,7 @@ class Search(eqx.Module):
         trial = self.max_steps if self.history else min(_TRIAL_STEPS, self.max_steps)
         blank = self._unstarted(start)
 
-        def turn(state: _Progress) -> Turn:
+        def turn(state: _Progress) -> Iteration:
             attempt, best, latest, resuming, steps = state
             fresh = *self._begin(start, attempt, ~resuming), trial
             resumed = latest, len(self.stages) - 1, self.max_steps - trial
@@ -166,7 +166,7 @@ class Search(eqx.Module):
             sure = confirmed | (best.solution.success & (best.match.score >= enough))
             result = best._replace(solution=dataclasses.replace(best.solution, steps=steps))
             state = _Progress(attempt, best, solution.x, resuming, steps)
-            return Turn(state, sure | (attempt >= len(self.attempts)), result)
+            return Iteration(state, sure | (attempt >= len(self.attempts)), result)
 
         zero = jnp.int32(0)
         return iterate(turn, _Progress(zero, blank, blank.solution.x, jnp.array(False), zero))[0]

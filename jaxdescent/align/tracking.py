@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxdescent.align.aligner import Aligner, Alignment
 from jaxdescent.align.warps import as_matrix
-from jaxdescent.core.checks import float_width, is_traced
+from jaxdescent.runtime.inputs import float_width, is_traced
 
 
 def track(aligner: Aligner, frames: Iterable[Any], initial: Any = None) -> Alignment:

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool
 
 from jaxdescent.align.problem import AlignmentProblem, Estimate, for_channels, is_seen, solve_gram
 from jaxdescent.align.scene import Picture, Plane, stored
-from jaxdescent.core.linalg import Vector, nonzero
-from jaxdescent.core.loop import with_status
-from jaxdescent.core.problem import Scalar
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.status import Status
+from jaxdescent.core.linear.dense import Vector, nonzero
+from jaxdescent.core.problems.problem import Scalar
+from jaxdescent.core.solver.loop import with_status
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.core.solver.status import Status
 from jaxdescent.image.sampling import inside
 
 _LEAST_OVERLAP = 0.25

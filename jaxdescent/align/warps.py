@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdescent.core.checks import array_module, is_traced
 from jaxdescent.image.convert import Pixels
+from jaxdescent.runtime.inputs import array_module, is_traced
 
 Matrix = Float[Array, "3 3"]
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from jaxdescent.align.levels import Level
 from jaxdescent.align.scene import Picture, Plane
-from jaxdescent.core.losses import Loss, Trimmed
+from jaxdescent.core.problems.losses import Loss, Trimmed
 
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 # Pixels this far out of place are never outliers, even if most others match exactly.

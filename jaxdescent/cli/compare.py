@@ -9,8 +9,8 @@ import jax
 from tqdm import tqdm
 
 from jaxdescent.cli.cores import mesh_of_all_devices
-from jaxdescent.core.extras import require
 from jaxdescent.io.files import replacing
+from jaxdescent.runtime.extras import require
 from jaxdescent.study.comparison import Comparison
 from jaxdescent.study.experiment import Experiment
 from jaxdescent.study.problems import SCALAR_FUNCTIONS, curve_fits, scalar_function

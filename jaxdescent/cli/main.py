@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxdescent import __version__
-from jaxdescent.cli import compare, landmarks
+from jaxdescent.cli import compare
+from jaxdescent.cli.landmarks import parser as landmarks
 
 _INTERRUPTED = 130
 

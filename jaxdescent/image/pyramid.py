@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdescent.core.checks import array_module
 from jaxdescent.image.convert import Pixels
+from jaxdescent.runtime.inputs import array_module
 
 Stack = Float[Pixels, "*stack height width"]
 _ROWS, _COLUMNS = -2, -1

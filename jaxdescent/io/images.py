@@ -8,9 +8,9 @@ from typing import Any, overload
 import numpy as np
 from jaxtyping import ArrayLike, Shaped, UInt8
 
-from jaxdescent.core.extras import require
 from jaxdescent.image.convert import as_picture, white_level
 from jaxdescent.io.files import PathLike, check_file, replacing
+from jaxdescent.runtime.extras import require
 
 MAX_PIXELS = 120_000_000
 IMAGE_SUFFIXES = (

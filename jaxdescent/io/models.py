@@ -18,8 +18,8 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from jaxdescent.core.saving import KINDS
 from jaxdescent.io.files import check_file, replacing
+from jaxdescent.runtime.saving import KINDS
 
 FORMAT_VERSION = 1
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import ArrayLike, Float, Shaped, UInt8
 
-from jaxdescent.core.extras import require
 from jaxdescent.io.images import to_bytes
+from jaxdescent.runtime.extras import require
 
 
 def draw_points(

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Shaped, UInt8
 
-from jaxdescent.core.extras import require
 from jaxdescent.io.files import PathLike, check_file, replacing
 from jaxdescent.io.images import to_bytes
+from jaxdescent.runtime.extras import require
 
 MAX_FRAME_PIXELS = 40_000_000
 VIDEO_CODECS = {

@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Shaped
 
-from jaxdescent.core.checks import is_traced
 from jaxdescent.image.convert import to_grey
 from jaxdescent.image.descriptors import apart
 from jaxdescent.landmarks.programs import layout_of, program
+from jaxdescent.runtime.inputs import is_traced
 
 # Saved models depend on these two.
 OBJECT_PIXELS = 112

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float, Shaped
 
-from jaxdescent.core.extras import require
 from jaxdescent.image.convert import to_grey
+from jaxdescent.runtime.extras import require
 
 _WINDOW = 24  # The side, in pixels, of the faces that the cascade was trained on.
 _SAME_FACE = 0.4  # Windows that overlap by more than this share of their union vote together.

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxdescent.core.checks import check_function, is_traced
 from jaxdescent.image.convert import as_picture
+from jaxdescent.runtime.checks import check_function
+from jaxdescent.runtime.inputs import is_traced
 
 
 def _as_floats(name: str, values: Any) -> Any:

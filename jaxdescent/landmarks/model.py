@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdescent.core.saving import saveable
 from jaxdescent.landmarks import inputs
 from jaxdescent.landmarks.detector import detect_faces
 from jaxdescent.landmarks.runner import Runner
 from jaxdescent.landmarks.stages import Judge, Stage
+from jaxdescent.runtime.saving import saveable
 
 _RUNNERS: dict[tuple[int, bool], Runner] = {}
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdescent.core.checks import is_traced
 from jaxdescent.landmarks import inputs
 from jaxdescent.landmarks.crops import CROP_PIXELS, Crop, crop, cut_window, resample
 from jaxdescent.landmarks.geometry import Frame, carried_over, frame_of, to_complex, to_points
 from jaxdescent.landmarks.programs import layout_of, program
 from jaxdescent.landmarks.stages import Judge, Stage
+from jaxdescent.runtime.inputs import is_traced
 
 Result = tuple[Array, Array, Array]  # points, confidence and box
 

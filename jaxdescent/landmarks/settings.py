@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdescent.core import checks
+from jaxdescent.runtime import checks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

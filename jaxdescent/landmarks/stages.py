@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxdescent.core.saving import saveable
 from jaxdescent.image import descriptors
 from jaxdescent.landmarks.crops import OBJECT_PIXELS, Crop
 from jaxdescent.landmarks.geometry import frame_of, to_points, to_vector
+from jaxdescent.runtime.saving import saveable
 from jaxdescent.sdm.partitions import Features, Partition
 
 Shape = Complex[Any, " points"]

@@ -12,11 +12,11 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from jaxdescent.core.sharding import collect, on_each_device, round_up, spread
 from jaxdescent.landmarks.dataset import Views
 from jaxdescent.landmarks.mean_shape import Mean
 from jaxdescent.landmarks.stages import Stage
 from jaxdescent.landmarks.starts import Estimates
+from jaxdescent.runtime.sharding import collect, on_each_device, round_up, spread
 from jaxdescent.sdm.regression import Moments, accumulate
 
 _CHUNK_ROWS = 2048

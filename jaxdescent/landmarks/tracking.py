@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxdescent.core import checks
 from jaxdescent.image.convert import as_picture
 from jaxdescent.landmarks import inputs
 from jaxdescent.landmarks.model import Model
+from jaxdescent.runtime import checks
 
 _FEWEST_PIXELS = 8
 

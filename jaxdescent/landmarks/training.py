@@ -10,8 +10,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxdescent.core import checks
-from jaxdescent.core.sharding import flat_mesh
 from jaxdescent.landmarks import fitting, starts
 from jaxdescent.landmarks.dataset import Labelled, Progress, Views, check_labels, read_views
 from jaxdescent.landmarks.detector import detect_faces
@@ -22,6 +20,8 @@ from jaxdescent.landmarks.settings import Settings, as_settings
 from jaxdescent.landmarks.stages import Stage
 from jaxdescent.landmarks.starts import Estimates
 from jaxdescent.landmarks.sweeps import Sweeper
+from jaxdescent.runtime import checks
+from jaxdescent.runtime.sharding import flat_mesh
 
 _USUAL_STARTS, _FEWEST_SAMPLES = 6, 4000
 

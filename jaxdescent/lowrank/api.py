@@ -10,18 +10,18 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxdescent.core import checks
-from jaxdescent.core.checks import array_module, is_traced
-from jaxdescent.core.loop import Method, default_tolerance
 from jaxdescent.core.methods.chain import check_method
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
-from jaxdescent.core.sharding import flat_mesh
-from jaxdescent.core.tracing import compiled
+from jaxdescent.core.solver.loop import Method, default_tolerance
 from jaxdescent.lowrank.inputs import read_factor, read_matrix, thinned, width_of
 from jaxdescent.lowrank.observations import Observations, Sparse
 from jaxdescent.lowrank.restarts import Plan, Progress, Tally, search, search_in_steps
 from jaxdescent.lowrank.result import Factorization, coefficients_of
 from jaxdescent.lowrank.task import Task, conclude, pose
+from jaxdescent.runtime import checks
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import array_module, is_traced
+from jaxdescent.runtime.sharding import flat_mesh
 
 _RESTARTS = 10
 # Past this many unknowns the default method stops factoring the Hessian.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdescent.core.problem import Scalar
+from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.lowrank.panels import Panels, short_sum
 
 Basis = Float[Array, "m rank"]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.linalg import nonzero
-from jaxdescent.core.problem import Scalar
+from jaxdescent.core.linear.dense import nonzero
+from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.lowrank.columns import Basis
 
 Hessian = Float[Array, "m rank m rank"]

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdescent.core.checks import array_module, check_count, float_width, is_traced
 from jaxdescent.lowrank.observations import Dense, Observations, Sparse, coarse
+from jaxdescent.runtime.checks import check_count
+from jaxdescent.runtime.inputs import array_module, float_width, is_traced
 
 # A dense matrix with more entries than this, and fewer observed than this share, is made sparse.
 _LARGE, _THIN = 2**20, 0.125

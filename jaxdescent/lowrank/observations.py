@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdescent.core.checks import array_module, is_traced
-from jaxdescent.core.sharding import on_each_device, round_up, spread
 from jaxdescent.lowrank.panels import Panels, as_one_panel, pack_dense, pack_sparse
+from jaxdescent.runtime.inputs import array_module, is_traced
+from jaxdescent.runtime.sharding import on_each_device, round_up, spread
 
 
 class Observations(eqx.Module):

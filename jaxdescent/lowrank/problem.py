@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.branching import when
-from jaxdescent.core.linalg import Solved, Vector, nonzero, solve_definite
-from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
-from jaxdescent.core.sharding import on_each_device, sum_over_devices
+from jaxdescent.core.linear.dense import Solved, Vector, nonzero, solve_definite
+from jaxdescent.core.problems.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.lowrank import hessians
 from jaxdescent.lowrank.columns import Basis, Fits, add_gradient, cost_of, fit_columns
 from jaxdescent.lowrank.gauge import Gauge, Hessian, orthonormal
 from jaxdescent.lowrank.hessians import Kind
 from jaxdescent.lowrank.panels import Panels, short_sum
+from jaxdescent.runtime.branching import when
+from jaxdescent.runtime.sharding import on_each_device, sum_over_devices
 
 # Past this many unknowns every method takes matrix-free steps: one Hessian would fill 0.5 GB.
 _LARGEST_HESSIAN = 8000

@@ -5,13 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdescent.core.checks import check_choice, float_width
-from jaxdescent.core.tracing import compiled
 from jaxdescent.lowrank.columns import Basis, fit_columns
 from jaxdescent.lowrank.hessians import KINDS, Kind
 from jaxdescent.lowrank.inputs import as_real, read_matrix
 from jaxdescent.lowrank.observations import Observations
 from jaxdescent.lowrank.problem import Projection
+from jaxdescent.runtime.checks import check_choice
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import float_width
 
 
 def residual(

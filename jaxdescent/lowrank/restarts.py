@@ -12,15 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxdescent.core.batching import Turn, iterate
-from jaxdescent.core.loop import Limits, Method
-from jaxdescent.core.problem import Scalar
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.tracing import compiled
-from jaxdescent.core.trees import select, zeros_like_shapes
+from jaxdescent.core.problems.problem import Scalar
+from jaxdescent.core.solver.loop import Limits, Method
+from jaxdescent.core.solver.solution import Solution
 from jaxdescent.lowrank.columns import Basis
 from jaxdescent.lowrank.starts import graded, random_basis
 from jaxdescent.lowrank.task import Task
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.loops import Iteration, iterate
+from jaxdescent.runtime.trees import select, zeros_like_shapes
 
 Progress = Callable[[int, float, float], object]
 
@@ -69,9 +69,9 @@ def search_in_steps(task: Task, plan: Plan, progress: Progress | None) -> Tally:
 def search(task: Task, plan: Plan) -> Tally:
     """The same as one program, for `jit`, `vmap` and `grad`."""
 
-    def body(tally: Tally) -> Turn:
+    def body(tally: Tally) -> Iteration:
         tally = _count(task, plan, tally, _compiled_attempt(task, plan, tally.starts))
-        return Turn(tally, tally.is_done(plan), tally)
+        return Iteration(tally, tally.is_done(plan), tally)
 
     if plan.key is None:
         found = _attempt(*lax.stop_gradient((task, plan)), jnp.int32(0))

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdescent.core.checks import is_traced
-from jaxdescent.core.solution import History, Result
-from jaxdescent.core.status import Status, describe
-from jaxdescent.core.tracing import compiled
+from jaxdescent.core.solver.solution import History, Result
+from jaxdescent.core.solver.status import Status, describe
 from jaxdescent.lowrank.determinacy import is_free
 from jaxdescent.lowrank.inputs import as_real, read_matrix
 from jaxdescent.lowrank.observations import Observations
 from jaxdescent.lowrank.task import fit_all_columns
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import is_traced
 
 _FLOAT32 = (
     " Under jit, vmap or grad, or on an accelerator, float32 may be the cause: "

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxdescent.core.checks import check_count, check_number
-from jaxdescent.core.tracing import compiled
+from jaxdescent.runtime.checks import check_count, check_number
+from jaxdescent.runtime.compiling import compiled
 
 _CUBE, _IMAGE = 10.0, 256.0
 

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from jaxdescent.core.linalg import nonzero
-from jaxdescent.core.problem import Scalar
-from jaxdescent.core.sharding import on_each_device, sum_over_devices
+from jaxdescent.core.linear.dense import nonzero
+from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.lowrank.columns import Basis, add_gradient, fit_columns
 from jaxdescent.lowrank.gauge import orthonormal
 from jaxdescent.lowrank.hessians import add_grams, empty_grams
 from jaxdescent.lowrank.panels import Panels
 from jaxdescent.lowrank.problem import Projection
+from jaxdescent.runtime.sharding import on_each_device, sum_over_devices
 
 _SWEEPS = 20
 # The penalty falls between these shares of the zero-filled matrix's largest singular value.

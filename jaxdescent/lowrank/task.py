@@ -9,21 +9,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdescent.core.implicit import with_implicit_derivatives
-from jaxdescent.core.linalg import nonzero
-from jaxdescent.core.loop import with_status
-from jaxdescent.core.problem import Scalar
-from jaxdescent.core.sharding import on_each_device
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.status import Status
-from jaxdescent.core.tracing import compiled
-from jaxdescent.core.trees import all_finite
+from jaxdescent.core.linear.dense import nonzero
+from jaxdescent.core.problems.problem import Scalar
+from jaxdescent.core.solver.implicit import with_implicit_derivatives
+from jaxdescent.core.solver.loop import with_status
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.core.solver.status import Status
 from jaxdescent.lowrank.columns import Basis, fit_columns, shortest_coefficients
 from jaxdescent.lowrank.gauge import orthonormal
 from jaxdescent.lowrank.hessians import Kind
 from jaxdescent.lowrank.observations import Observations
 from jaxdescent.lowrank.panels import Panels
 from jaxdescent.lowrank.problem import Projection
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.sharding import on_each_device
+from jaxdescent.runtime.trees import all_finite
 
 
 class Task(eqx.Module):

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdescent.core.checks import float_width, is_traced
-from jaxdescent.core.tracing import compiled
 from jaxdescent.pose.rotations import Parts, rotation_matrix
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import float_width, is_traced
 
 Values = Float[Array, " n"]
 Pair = tuple[Values, Values]

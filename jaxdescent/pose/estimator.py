@@ -7,14 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdescent.core import loop
-from jaxdescent.core.checks import float_width
-from jaxdescent.core.linalg import Vector
+from jaxdescent.core.linear.dense import Vector
 from jaxdescent.core.methods.chain import joined
-from jaxdescent.core.problem import Curvature, Model, Problem, Scalar
-from jaxdescent.core.saving import saveable
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.tracing import compiled
+from jaxdescent.core.problems.problem import Curvature, Model, Problem, Scalar
+from jaxdescent.core.solver import loop
+from jaxdescent.core.solver.solution import Solution
 from jaxdescent.pose import features
 from jaxdescent.pose.camera import Camera, read_camera, read_pixels
 from jaxdescent.pose.features import Shape, Table
@@ -22,6 +19,9 @@ from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
 from jaxdescent.pose.result import Pose, as_pose
 from jaxdescent.pose.rotations import as_matrix
 from jaxdescent.pose.solver import refine
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import float_width
+from jaxdescent.runtime.saving import saveable
 from jaxdescent.sdm.cascade import Cascade
 
 # A success has an RMS of at most this many times the noise of one coordinate. At the right pose

@@ -16,8 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.branching import when
-from jaxdescent.core.linalg import Vector
+from jaxdescent.core.linear.dense import Vector
 from jaxdescent.pose.camera import Pair
 from jaxdescent.pose.reprojection import Placement
 from jaxdescent.pose.rotations import (
@@ -32,6 +31,7 @@ from jaxdescent.pose.rotations import (
     turned,
     unit,
 )
+from jaxdescent.runtime.branching import when
 
 # How far the features are scaled up, at most, to make good the points that are unseen.
 _MOST_GAIN = 20

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxdescent.core.tracing import compiled
 from jaxdescent.pose.camera import check_rotations, read_array
 from jaxdescent.pose.rotations import from_angles
+from jaxdescent.runtime.compiling import compiled
 
 Poses = tuple[Float[np.ndarray, "count 3 3"], Float[np.ndarray, "count 3"]]
 Quaternions = Float[np.ndarray, "count 4"]

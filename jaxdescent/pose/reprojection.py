@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.linalg import Solved, Vector, diagonal, identity, norm, solve_definite
-from jaxdescent.core.losses import Loss, Trimmed
-from jaxdescent.core.problem import Curvature, Model, Problem, Scalar, System
+from jaxdescent.core.linear.dense import Solved, Vector, diagonal, identity, norm, solve_definite
+from jaxdescent.core.problems.losses import Loss, Trimmed
+from jaxdescent.core.problems.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.pose.camera import Camera, Pair, Values, inverse_depth, perspective
 from jaxdescent.pose.rotations import cross, rotate, stacked, turned
 

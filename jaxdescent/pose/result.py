@@ -4,16 +4,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdescent.core.linalg import nonzero, totals
-from jaxdescent.core.loop import with_status
-from jaxdescent.core.problem import Scalar
-from jaxdescent.core.solution import Result, Solution
-from jaxdescent.core.status import Status
-from jaxdescent.core.trees import all_finite
+from jaxdescent.core.linear.dense import nonzero, totals
+from jaxdescent.core.problems.problem import Scalar
+from jaxdescent.core.solver.loop import with_status
+from jaxdescent.core.solver.solution import Result, Solution
+from jaxdescent.core.solver.status import Status
 from jaxdescent.pose.camera import Values
 from jaxdescent.pose.reprojection import Reprojection
 from jaxdescent.pose.rotations import as_matrix, dot
 from jaxdescent.pose.starts import widest_triangle
+from jaxdescent.runtime.trees import all_finite
 
 # Errors as shares of the pixels' RMS distance from their mean: the most that a pose may leave,
 # and the most at which a point counts as matched when a robust loss lets others go.

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdescent.core.checks import float_width
-from jaxdescent.core.linalg import diagonal
-from jaxdescent.core.tracing import compiled
+from jaxdescent.core.linear.dense import diagonal
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import float_width
 
 Quaternion = Float[Array, "4"]
 # Coordinates are kept apart, as arrays of any one shape: a last axis of three does not vectorise.

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxdescent.core import loop
-from jaxdescent.core.batching import in_chunks
-from jaxdescent.core.checks import float_width
-from jaxdescent.core.implicit import with_implicit_derivatives
-from jaxdescent.core.losses import Loss, check_loss
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
-from jaxdescent.core.problem import Scalar
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.status import Status
-from jaxdescent.core.tracing import compiled
+from jaxdescent.core.problems.losses import Loss, check_loss
+from jaxdescent.core.problems.problem import Scalar
+from jaxdescent.core.solver import loop
+from jaxdescent.core.solver.implicit import with_implicit_derivatives
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.core.solver.status import Status
 from jaxdescent.pose.camera import Camera, read_camera, read_pixels, read_pose, read_rows
 from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
 from jaxdescent.pose.result import Pose, as_pose
 from jaxdescent.pose.rotations import as_quaternion
 from jaxdescent.pose.starts import starts
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import float_width
+from jaxdescent.runtime.loops import in_chunks
 
 
 def solve(

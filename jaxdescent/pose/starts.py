@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdescent.core.problem import Scalar
+from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.pose.reprojection import Placement, Reprojection
 from jaxdescent.pose.rotations import compose, cross, dot, unit
 from jaxdescent.pose.three_points import three_point_poses

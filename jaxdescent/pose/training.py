@@ -10,9 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdescent import sdm
-from jaxdescent.core.checks import check_count, check_number, check_untraced, float_width, seed_of
-from jaxdescent.core.linalg import Vector
-from jaxdescent.core.tracing import compiled
+from jaxdescent.core.linear.dense import Vector
 from jaxdescent.pose import features
 from jaxdescent.pose.camera import perspective, read_rows
 from jaxdescent.pose.estimator import Estimator, standard_shape
@@ -20,6 +18,9 @@ from jaxdescent.pose.features import Sums
 from jaxdescent.pose.ranges import cluster, mean_rotation, read_poses, sample_poses
 from jaxdescent.pose.reprojection import Placement
 from jaxdescent.pose.rotations import as_quaternion, dot, turned
+from jaxdescent.runtime.checks import check_count, check_number, check_untraced, seed_of
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import float_width
 
 # Costs rank the regions well once the training error is within this factor of its last value.
 _SETTLED, _KEPT = 1.5, 3

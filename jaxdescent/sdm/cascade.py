@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxdescent.core.batching import in_chunks
-from jaxdescent.core.checks import as_parameters, check_count
-from jaxdescent.core.linalg import Vector, norm
-from jaxdescent.core.loop import Iterative, Limits, Method, Proposal, State, run
+from jaxdescent.core.linear.dense import Vector, norm
 from jaxdescent.core.methods.chain import joined
-from jaxdescent.core.problem import Point, Problem, Scalar
-from jaxdescent.core.saving import saveable
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.status import RUNNING, Status
-from jaxdescent.core.trees import Layout
+from jaxdescent.core.problems.problem import Point, Problem, Scalar
+from jaxdescent.core.solver.loop import Iterative, Limits, Method, Proposal, State, run
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.core.solver.status import RUNNING, Status
+from jaxdescent.runtime.checks import check_count
+from jaxdescent.runtime.inputs import as_parameters
+from jaxdescent.runtime.loops import in_chunks
+from jaxdescent.runtime.saving import saveable
+from jaxdescent.runtime.trees import Layout
 from jaxdescent.sdm.partitions import Features, Partition
 
 

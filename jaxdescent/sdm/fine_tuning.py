@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxdescent.core import checks
-from jaxdescent.core.members import AUTO
-from jaxdescent.core.posing import Function
-from jaxdescent.core.tracing import compiled
-from jaxdescent.core.trees import all_finite, select
+from jaxdescent.core.problems.formulation import Function
+from jaxdescent.runtime import checks
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.members import AUTO
+from jaxdescent.runtime.trees import all_finite, select
 from jaxdescent.sdm.cascade import Cascade
 from jaxdescent.sdm.partitions import Partition
 from jaxdescent.sdm.progression import Maps, Progression, maps_of, moved

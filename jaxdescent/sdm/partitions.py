@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdescent.core.checks import check_count, check_function
-from jaxdescent.core.linalg import Vector
-from jaxdescent.core.saving import saveable
-from jaxdescent.core.tracing import compiled
+from jaxdescent.core.linear.dense import Vector
+from jaxdescent.runtime.checks import check_count, check_function
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.saving import saveable
 from jaxdescent.sdm.regression import Moments
 
 Features = Float[Array, " features"]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdescent.core.linalg import norm
-from jaxdescent.core.trees import all_finite
+from jaxdescent.core.linear.dense import norm
+from jaxdescent.runtime.trees import all_finite
 from jaxdescent.sdm.cascade import Cascade
 from jaxdescent.sdm.partitions import Partition
 from jaxdescent.sdm.samples import Sample, Samples, Task

@@ -10,8 +10,8 @@ import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.linalg import nonzero, reciprocal
-from jaxdescent.core.tracing import compiled
+from jaxdescent.core.linear.dense import nonzero, reciprocal
+from jaxdescent.runtime.compiling import compiled
 
 Square = Float[Array, "features features"]
 Cross = Float[Array, "features outputs"]

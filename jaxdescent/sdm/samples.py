@@ -11,14 +11,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from jaxdescent.core import checks
-from jaxdescent.core.functions import Flat, ResidualProblem
-from jaxdescent.core.linalg import Vector
-from jaxdescent.core.members import AUTO, count_members, split_members, store_chunk
-from jaxdescent.core.posing import Function, Posing
-from jaxdescent.core.sharding import collect, flat_mesh, round_up, spread
-from jaxdescent.core.tracing import compiled
-from jaxdescent.core.trees import Layout
+from jaxdescent.core.linear.dense import Vector
+from jaxdescent.core.problems.formulation import Formulation, Function
+from jaxdescent.core.problems.functions import Flat, ResidualProblem
+from jaxdescent.runtime import checks
+from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import as_parameters, float_width
+from jaxdescent.runtime.members import AUTO, count_members, split_members, store_chunk
+from jaxdescent.runtime.sharding import collect, flat_mesh, round_up, spread
+from jaxdescent.runtime.trees import Layout
 from jaxdescent.sdm.cascade import flat_difference
 from jaxdescent.sdm.partitions import Features, Partition
 from jaxdescent.sdm.regression import Moments, accumulate
@@ -47,7 +48,7 @@ class Task(eqx.Module):
         if self.difference is not None:
             tangent = jax.eval_shape(self.difference, x, x)
         args = eqx.combine(sample.args, self.shared)
-        return Posing(x, args, None, self.retract, tangent).residual_problem(self.residual)
+        return Formulation(x, args, None, self.retract, tangent).residual_problem(self.residual)
 
     def features(self, sample: Sample) -> Features:
         return self.problem(sample).features(sample.x)
@@ -176,8 +177,8 @@ def _gather(
     chunk_size: int | None,
 ) -> Samples:
     starts, solutions = (
-        checks.as_parameters("starts", starts),
-        checks.as_parameters("solutions", solutions),
+        as_parameters("starts", starts),
+        as_parameters("solutions", solutions),
     )
     count, layout = count_members("solutions", solutions), Layout.of(solutions, 1)
     if count_members("starts", starts) != count or layout not in (
@@ -189,7 +190,7 @@ def _gather(
             f"second axis of several starts for each; it has {Layout.of(starts).shapes}. "
             "Broadcast a start or a solution that all samples share"
         )
-    dtype = checks.float_width(starts, solutions, args)
+    dtype = float_width(starts, solutions, args)
     x, targets = (layout.flatten(tree, dtype, np) for tree in (starts, solutions))
     x = x.reshape(-1, layout.size)
     if np.isinf(targets).any():

@@ -10,9 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxdescent.core import checks
-from jaxdescent.core.members import AUTO, count_members
-from jaxdescent.core.posing import Function
+from jaxdescent.core.problems.formulation import Function
+from jaxdescent.runtime import checks
+from jaxdescent.runtime.inputs import as_parameters, float_width
+from jaxdescent.runtime.members import AUTO, count_members
 from jaxdescent.sdm.cascade import Cascade
 from jaxdescent.sdm.partitions import Partition
 from jaxdescent.sdm.progression import Maps, Progression, maps_of
@@ -126,9 +127,9 @@ def sample_starts(key: PRNGKeyArray, solutions: PyTree, scale: PyTree, count: in
         scale: The standard deviation: one number, or a pytree shaped like one solution.
     """
     checks.check_count("count", count, 1)
-    solutions = checks.as_parameters("solutions", solutions)
+    solutions = as_parameters("solutions", solutions)
     count_members("solutions", solutions)
-    dtype, structure = checks.float_width(solutions), jax.tree.structure(solutions)
+    dtype, structure = float_width(solutions), jax.tree.structure(solutions)
     scales = jax.tree.map(lambda one, part: jax.tree.map(lambda _: one, part), scale, solutions)
     keys = jax.tree.unflatten(structure, jax.random.split(key, structure.num_leaves))
 

@@ -1,5 +1,5 @@
 """Plots for landmark studies. They need the extra `jaxdescent[plot]`."""
 
-from jaxdescent.study.landmark_plots import plot_error_curve, plot_error_histogram, plot_landmarks
+from jaxdescent.plots.landmarks import plot_error_curve, plot_error_histogram, plot_landmarks
 
 __all__ = ["plot_error_curve", "plot_error_histogram", "plot_landmarks"]

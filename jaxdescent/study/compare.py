@@ -12,25 +12,28 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxdescent.core.api import least_squares
-from jaxdescent.core.checks import as_parameters, check_number
-from jaxdescent.core.loop import Method
-from jaxdescent.core.members import AUTO, count_members, split_members
 from jaxdescent.core.methods.chain import check_method
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.core.methods.newton import GaussNewton, Newton
-from jaxdescent.core.posing import Function
-from jaxdescent.core.sharding import collect, flat_mesh, map_members, round_up, spread
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.trees import Layout
+from jaxdescent.core.problems.formulation import Function
+from jaxdescent.core.solver.api import least_squares
+from jaxdescent.core.solver.loop import Method
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.io.progress import with_progress_bar
+from jaxdescent.runtime.batch import Progress
+from jaxdescent.runtime.checks import check_number
+from jaxdescent.runtime.inputs import as_parameters
+from jaxdescent.runtime.members import AUTO, count_members, split_members
+from jaxdescent.runtime.sharding import collect, flat_mesh, map_members, round_up, spread
+from jaxdescent.runtime.trees import Layout
 from jaxdescent.sdm.cascade import flat_difference
 from jaxdescent.study.comparison import Comparison
-from jaxdescent.study.progress import Progress, reporting
 
 _CURVE_STEPS, _CURVE_STARTS = 30, 500
 _TIMING_SECONDS, _MOST_TIMINGS = 0.2, 5
 
 
+@with_progress_bar
 def compare(
     residual: Function,
     starts: PyTree,
@@ -79,10 +82,10 @@ def compare(
     trials = _Trials(residual, members, shared, difference, flat_mesh(mesh), options)
 
     runs = []
-    with reporting(progress, len(methods)) as report:
-        for method in methods.values():
-            runs.append(trials.timed(method))
-            report(len(runs))
+    for method in methods.values():
+        runs.append(trials.timed(method))
+        if callable(progress):
+            progress(len(runs), len(methods))
     results, seconds, compile_seconds = zip(*runs, strict=True)
 
     success = np.stack([result.success for result in results])

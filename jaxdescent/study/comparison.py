@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdescent.core.extras import require
-from jaxdescent.core.solution import Solution
-
-_MARKERS = "os^Dvx+*"
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.plots.comparisons import median, plot_comparison
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -61,7 +59,7 @@ class Comparison:
         columns = {
             "method": self.methods,
             "success": [f"{rate:.1%}" for rate in self.success_rate],
-            f"median {measure}": [f"{value:.2e}" for value in _median(values)],
+            f"median {measure}": [f"{value:.2e}" for value in median(values)],
             "mean steps": [f"{steps:.1f}" for steps in self.steps.mean(axis=1)],
             "µs a solve": [f"{1e6 * seconds / count:.1f}" for seconds in self.seconds],
             "compile (s)": [f"{seconds:.2f}" for seconds in self.compile_seconds],
@@ -83,48 +81,4 @@ class Comparison:
             path: Where to save the figure, if anywhere.
             axes: Two axes to draw on, in place of a new figure.
         """
-        if axes is None:
-            pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-            _, axes = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-        left, right = axes
-        self._draw_convergence(left)
-        self._draw_success(right)
-        right.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-        figure = left.get_figure(root=True)
-        if path is not None:
-            figure.savefig(path, dpi=120)
-        return figure
-
-    def _style(self, index: int) -> dict[str, Any]:
-        # Hollow markers of falling size keep methods apart where their curves coincide.
-        marker, size = _MARKERS[index % len(_MARKERS)], max(8 - index, 3)
-        return {"label": self.methods[index], "marker": marker, "ms": size, "mfc": "none"}
-
-    def _draw_convergence(self, axes: Any) -> None:
-        curves = _median(self.convergence())
-        floor = np.finfo(curves.dtype).eps * curves[:, 0].max()
-        moving = np.flatnonzero((np.diff(curves) != 0).any(axis=0))
-        shown = max(moving.max(initial=0) + 3, 6)
-        for index, curve in enumerate(curves):
-            axes.semilogy(np.maximum(curve[:shown], floor), **self._style(index))
-        top = axes.get_ylim()[1]
-        if 0 < (start := curves[:, 0].max()) < top / 1e3:
-            axes.set_ylim(top=1e3 * start)
-        if self.tolerance is not None:
-            axes.axhline(self.tolerance, color="0.6", linestyle=":", zorder=0)
-        axes.xaxis.get_major_locator().set_params(integer=True)
-        axes.set(xlabel="step", ylabel="median cost" if self.error is None else "median error")
-
-    def _draw_success(self, axes: Any) -> None:
-        position = self.distance
-        order = np.argsort(position)[: np.isfinite(position).sum()]
-        groups = np.array_split(order, int(np.clip(len(order) // 5, 1, 10))) if len(order) else []
-        centres = [np.median(position[group]) for group in groups]
-        for index, success in enumerate(self.success):
-            axes.plot(centres, [100 * success[g].mean() for g in groups], **self._style(index))
-        axes.set(xlabel="starting distance", ylabel="success (%)", ylim=(-5, 105))
-
-
-def _median(values: np.ndarray) -> np.ndarray:
-    """The median over the starts, in which a NaN counts as the worst."""
-    return np.quantile(np.where(np.isnan(values), np.inf, values), 0.5, axis=1, method="lower")
+        return plot_comparison(self, path, axes)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from jaxtyping import PyTree
 
-from jaxdescent.core.loop import Method
 from jaxdescent.core.methods.chain import Chain
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.core.methods.newton import GaussNewton, Newton
-from jaxdescent.core.posing import Function
+from jaxdescent.core.problems.formulation import Function
+from jaxdescent.core.solver.loop import Method
 from jaxdescent.study.compare import compare
 from jaxdescent.study.comparison import Comparison
 

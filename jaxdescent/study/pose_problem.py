@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdescent import sdm
-from jaxdescent.core.checks import check_count
 from jaxdescent.pose.rotations import from_angles
+from jaxdescent.runtime.checks import check_count
 from jaxdescent.study.experiment import Experiment, classical_and
 
 # Lengths are in metres, so that they weigh about as much as radians in the distance to a solution.

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import erf, erfinv
 from jaxtyping import Array, Float
 
-from jaxdescent.core.api import least_squares
+from jaxdescent.core.solver.api import least_squares
 from jaxdescent.sdm import fit
 from jaxdescent.study.experiment import Experiment, classical_and
 

@@ -12,7 +12,7 @@ import jaxdescent as jd
 from jaxdescent.align.algorithms import ALGORITHMS
 
 pytest.importorskip("cv2")
-trials = pytest.importorskip("align_trials")
+trials = pytest.importorskip("benchmarks.align.trials")
 experiments = pytest.importorskip("lucas_kanade_experiments")
 
 Y, X = (axis.ravel() for axis in np.mgrid[:100, :100])

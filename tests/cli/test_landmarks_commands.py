@@ -13,7 +13,7 @@ from PIL import Image
 from skimage.data import astronaut
 
 import jaxdescent as jd
-from jaxdescent.cli import landmarks_train
+from jaxdescent.cli.landmarks import train as landmarks_train
 from jaxdescent.cli.main import main
 from jaxdescent.io.video import Video
 

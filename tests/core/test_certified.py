@@ -1,12 +1,11 @@
 """Certified values and published minima."""
 
 import jax
-import mgh_problems
-import nist_problems
 import numpy as np
 import pytest
 
 import jaxdescent as jd
+from benchmarks.solvers import mgh_problems, nist_problems
 
 HARDEST = ["Bennett5", "BoxBOD", "ENSO", "Eckerle4", "Hahn1", "Lanczos3", "MGH09", "MGH10", "MGH17"]
 

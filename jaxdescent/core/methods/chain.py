@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core.loop import Limits, Method
-from jaxdescent.core.problem import Point, Problem
-from jaxdescent.core.saving import saveable
-from jaxdescent.core.solution import Solution
-from jaxdescent.core.trees import select
+from jaxdescent.core.problems.problem import Point, Problem
+from jaxdescent.core.solver.loop import Limits, Method
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.runtime.saving import saveable
+from jaxdescent.runtime.trees import select
 
 
 @saveable("Chain")

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxdescent.core.branching import when
-from jaxdescent.core.checks import check_choice
-from jaxdescent.core.convergence import Extremes, Gauge
-from jaxdescent.core.linalg import Vector, nonzero, norm, totals
-from jaxdescent.core.loop import Iterative, Proposal, State, is_finite
-from jaxdescent.core.problem import Model, Point, Problem, Scalar, System
-from jaxdescent.core.saving import saveable
-from jaxdescent.core.status import RUNNING
-from jaxdescent.core.steps import Step, find_step, take_step
-from jaxdescent.core.trees import zeros_like_shapes
+from jaxdescent.core.linear.dense import Vector, nonzero, norm, totals
+from jaxdescent.core.methods.steps import Step, find_step, take_step
+from jaxdescent.core.problems.problem import Model, Point, Problem, Scalar, System
+from jaxdescent.core.solver.loop import Iterative, Proposal, State, is_finite
+from jaxdescent.core.solver.status import RUNNING
+from jaxdescent.core.solver.stopping import Extremes, Gauge
+from jaxdescent.runtime.branching import when
+from jaxdescent.runtime.checks import check_choice
+from jaxdescent.runtime.saving import saveable
+from jaxdescent.runtime.trees import zeros_like_shapes
 
 # Chen starts at 10⁻³ with the Hessian of Σr², which is twice ours.
 _TEXTBOOK_DAMPING = 5e-4

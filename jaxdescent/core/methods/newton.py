@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxdescent.core.convergence import Extremes, Gauge
-from jaxdescent.core.loop import Iterative, Proposal, State
-from jaxdescent.core.problem import Curvature, Model, Point, Problem, Scalar, System
-from jaxdescent.core.saving import saveable
-from jaxdescent.core.status import RUNNING, Status
-from jaxdescent.core.steps import find_step, take_step
+from jaxdescent.core.methods.steps import find_step, take_step
+from jaxdescent.core.problems.problem import Curvature, Model, Point, Problem, Scalar, System
+from jaxdescent.core.solver.loop import Iterative, Proposal, State
+from jaxdescent.core.solver.status import RUNNING, Status
+from jaxdescent.core.solver.stopping import Extremes, Gauge
+from jaxdescent.runtime.saving import saveable
 
 
 class _Undamped(Iterative):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxdescent.core.checks import check_count
-from jaxdescent.core.convergence import free_gradient
-from jaxdescent.core.linalg import Vector, generic_vector, nonzero, norm
-from jaxdescent.core.loop import Iterative, Proposal, State
-from jaxdescent.core.problem import Point, Problem, Scalar
-from jaxdescent.core.status import RUNNING, Status
-from jaxdescent.core.trees import Layout
+from jaxdescent.core.linear.dense import Vector, generic_vector, nonzero, norm
+from jaxdescent.core.problems.problem import Point, Problem, Scalar
+from jaxdescent.core.solver.loop import Iterative, Proposal, State
+from jaxdescent.core.solver.status import RUNNING, Status
+from jaxdescent.core.solver.stopping import free_gradient
+from jaxdescent.runtime.checks import check_count
+from jaxdescent.runtime.trees import Layout
 
 
 class _Slope(NamedTuple):

@@ -1,0 +1,1 @@
+"""The command `jaxdescent landmarks`."""

@@ -1,0 +1,1 @@
+"""What is minimised: residuals, objectives, blocks and losses."""

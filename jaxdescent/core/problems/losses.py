@@ -1,0 +1,149 @@
+"""Robust losses: the cost is ½ Σ ρ(s), where s is a squared residual, or a block's sum of them.
+
+Each default scale keeps 95% of the efficiency of least squares under noise of unit variance.
+"""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdescent.runtime.checks import check_count, check_number
+from jaxdescent.runtime.saving import saveable
+
+Squares = Float[Array, " blocks"]
+Number = float | Float[Array, ""]
+
+
+class Loss(eqx.Module):
+    """Anything that can be passed as `loss=`."""
+
+    block: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("block", self.block, 1)
+
+    @abc.abstractmethod
+    def __call__(self, squares: Squares) -> Squares:
+        """ρ(s)."""
+
+    @abc.abstractmethod
+    def weights(self, squares: Squares) -> Squares:
+        """ρ′(s): the weight of each block in a reweighted least-squares step."""
+
+
+class _Scaled(Loss):
+    """ρ(s) = c²·shape(s / c²), for a scale c in the units of the residual."""
+
+    scale: eqx.AbstractVar[Number]
+
+    def __check_init__(self) -> None:
+        check_number("scale", self.scale, ends="()")
+
+    @abc.abstractmethod
+    def _shape(self, z: Squares) -> Squares: ...
+
+    @abc.abstractmethod
+    def _slope(self, z: Squares) -> Squares: ...
+
+    def __call__(self, squares: Squares) -> Squares:
+        unit = jnp.asarray(self.scale, squares.dtype) ** 2
+        return unit * self._shape(squares / unit)
+
+    def weights(self, squares: Squares) -> Squares:
+        return self._slope(squares / jnp.asarray(self.scale, squares.dtype) ** 2)
+
+
+@saveable("Huber")
+class Huber(_Scaled):
+    """ρ(s) = s up to c², then 2c√s − c². Convex, so it adds no minima.
+
+    Args:
+        scale: c, the size of residual at which the loss turns linear.
+        block: This many consecutive residuals count as one, such as 2 for an image point.
+    """
+
+    scale: Number = 1.345
+
+    def _shape(self, z: Squares) -> Squares:
+        return jnp.where(z > 1, 2 * jnp.sqrt(jnp.maximum(z, 1)) - 1, z)
+
+    def _slope(self, z: Squares) -> Squares:
+        return lax.rsqrt(jnp.maximum(z, 1))
+
+
+@saveable("SoftL1")
+class SoftL1(_Scaled):
+    """ρ(s) = 2c²(√(1 + s/c²) − 1), a smooth form of `Huber`, with the same arguments."""
+
+    scale: Number = 1.287
+
+    def _shape(self, z: Squares) -> Squares:
+        return 2 * z / (jnp.sqrt(1 + z) + 1)
+
+    def _slope(self, z: Squares) -> Squares:
+        return lax.rsqrt(1 + z)
+
+
+@saveable("Cauchy")
+class Cauchy(_Scaled):
+    """ρ(s) = c² ln(1 + s/c²): the pull of an outlier fades with distance. Arguments as `Huber`."""
+
+    scale: Number = 2.385
+
+    def _shape(self, z: Squares) -> Squares:
+        return jnp.log1p(z)
+
+    def _slope(self, z: Squares) -> Squares:
+        return 1 / (1 + z)
+
+
+@saveable("Tukey")
+class Tukey(_Scaled):
+    """ρ(s) = c²(1 − (1 − s/c²)³)/3 up to c², then constant. Arguments as `Huber`.
+
+    Residuals past c have no pull at all, so the start must be good.
+    """
+
+    scale: Number = 4.685
+
+    def _shape(self, z: Squares) -> Squares:
+        z = jnp.minimum(z, 1)
+        return z * (1 - z + z * z / 3)
+
+    def _slope(self, z: Squares) -> Squares:
+        return (1 - jnp.minimum(z, 1)) ** 2
+
+
+@saveable("Trimmed")
+class Trimmed(Loss):
+    """Least trimmed squares: ρ(s) = 0 for the largest residuals, and s for the rest.
+
+    Args:
+        fraction: The share of residuals that are outliers, and are left out.
+        block: This many consecutive residuals count as one, such as 2 for an image point.
+    """
+
+    fraction: Number = 0.25
+
+    def __check_init__(self) -> None:
+        check_number("fraction", self.fraction, 0, 1)
+
+    def __call__(self, squares: Squares) -> Squares:
+        return self.weights(squares) * squares
+
+    def weights(self, squares: Squares) -> Squares:
+        squares, count = lax.stop_gradient(squares), len(squares)
+        kept = jnp.maximum(count - jnp.round(self.fraction * count).astype(jnp.int32), 1)
+        cut = jnp.sort(squares)[kept - 1]
+        # Residuals that tie at the cut share what is left of the quota.
+        below, tied = squares < cut, squares == cut
+        share = (kept - below.sum(dtype=kept.dtype)).astype(cut.dtype) / tied.sum(dtype=cut.dtype)
+        return jnp.where(below, 1, jnp.where(tied, share, 0))
+
+
+def check_loss(loss: object) -> None:
+    if loss is not None and not isinstance(loss, Loss):
+        raise TypeError(f"loss must be None or a loss such as jd.Huber(1.0), not {loss!r}")

@@ -1,0 +1,1 @@
+"""The entry points, the loop, stopping, results and their derivatives."""

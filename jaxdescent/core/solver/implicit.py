@@ -1,0 +1,92 @@
+"""Derivatives of a solution, from the equations that hold at it and not from the path to it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Bool
+
+from jaxdescent.core.linear.dense import Vector, equilibration
+from jaxdescent.core.problems.problem import Point, Problem, Scalar
+from jaxdescent.core.solver.solution import Solution
+from jaxdescent.runtime.trees import all_finite, silenced
+
+# Past this many parameters the Hessian is never formed.
+_LARGEST_DENSE = 1000
+
+
+def with_implicit_derivatives(problem: Problem, solution: Solution) -> Solution:
+    """Give `x` and `cost` their derivatives by the problem's data; zero if they are not finite."""
+    usable = all_finite((solution.x, solution.cost, solution.gradient_norm))
+    x, cost = _at_solution(problem, (solution.x, solution.cost), usable)
+    return dataclasses.replace(solution, x=x, cost=cost)
+
+
+@eqx.filter_custom_jvp
+def _at_solution(
+    problem: Problem, found: tuple[Point, Scalar], usable: Bool[Array, ""]
+) -> tuple[Point, Scalar]:
+    return found
+
+
+@_at_solution.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    problem, found, usable = primals
+    x, cost = _at_solution(problem, found, usable)
+    vary = _varying(problem, silenced(usable, tangents[0]))
+    origin = jnp.zeros_like(problem.magnitude(x))
+
+    # A parameter held by a bound moves with that bound.
+    gradient, curvature = jax.linearize(lambda step: problem.stationarity(x, step), origin)
+    free, carried = jnp.ones(len(origin), bool), None
+    if problem.lower is not None:
+        free = jnp.asarray(problem.unblocked(x, -gradient))
+        held = vary(lambda p: jnp.where(gradient > 0, p.lower, p.upper))
+        carried = jnp.where(free, 0, held)
+
+    push = vary(lambda p: p.stationarity(x, origin))
+    if carried is not None:
+        push += curvature(carried)
+    step = _solve(lambda v: jnp.where(free, curvature(jnp.where(free, v, 0)), 0), -push, free)
+    if carried is not None:
+        step = jnp.where(free, step, carried)
+
+    x_tangent = jax.jvp(lambda step: problem.retract(x, step), (origin,), (step,))[1]
+    cost_tangent = vary(lambda p: p.cost(x)) + jnp.sum(gradient * step)
+    return (x, cost), silenced(usable, (x_tangent, cost_tangent))
+
+
+def _varying(problem: Problem, tangent: Problem) -> Callable:
+    """f ↦ the change in f(problem) along `tangent`, whose missing leaves stay fixed."""
+    moving = jax.tree.map(lambda _, t: t is not None, problem, tangent)
+    variable, fixed = eqx.partition(problem, moving)
+    leaves, structure = jax.tree.flatten(variable)
+
+    def vary(function: Callable[[Problem], Array]) -> Array:
+        def of_leaves(leaves: list) -> Array:
+            return function(eqx.combine(jax.tree.unflatten(structure, leaves), fixed))
+
+        return jax.jvp(of_leaves, (leaves,), (jax.tree.leaves(tangent),))[1]
+
+    return vary
+
+
+def _solve(multiply: Callable[[Vector], Vector], right: Vector, free: Bool[Array, " n"]) -> Vector:
+    """A solution of multiply(step) = right that ignores the null directions."""
+    n, eps = len(right), jnp.finfo(right.dtype).eps
+    right = jnp.where(free, right, 0)
+    if n > _LARGEST_DENSE:
+        tol = float(eps) ** 0.6
+        return lax.custom_linear_solve(
+            multiply, right, lambda f, b: cg(f, b, tol=tol, maxiter=n)[0], symmetric=True
+        )
+    matrix = jax.vmap(multiply, out_axes=1)(jnp.eye(n, dtype=right.dtype))
+    matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+    lengths = lax.stop_gradient(equilibration(matrix))
+    scaled = matrix / jnp.outer(lengths, lengths)
+    inverse = jnp.linalg.pinv(scaled, rtol=(8 + 2 * n**0.5) * eps)
+    return inverse @ (right / lengths) / lengths

@@ -1,0 +1,1 @@
+"""Every plot. They need the extra `jaxdescent[plot]`."""

@@ -1,0 +1,1 @@
+"""How JAX runs things: input, compiling, loops, chunks and devices. It knows no optimisation."""
