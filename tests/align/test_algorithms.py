@@ -13,7 +13,7 @@ from jaxdescent.align.algorithms import ALGORITHMS
 
 pytest.importorskip("cv2")
 trials = pytest.importorskip("benchmarks.align.trials")
-experiments = pytest.importorskip("lucas_kanade_experiments")
+experiments = pytest.importorskip("benchmarks.papers.lucas_kanade_experiments")
 
 Y, X = (axis.ravel() for axis in np.mgrid[:100, :100])
 BLOCK = Y // 5 * 20 + X // 5
