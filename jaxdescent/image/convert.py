@@ -1,5 +1,6 @@
 """Any picture as floats in [0, 1]. NumPy input stays NumPy, and JAX input stays JAX."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -7,25 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from jaxdescent.runtime.inputs import as_array
+from jaxdescent.runtime.narrowing import check_narrowing, x64_is_on
+
 Pixels = jax.Array | np.ndarray
 
 _LUMA = (0.299, 0.587, 0.114)  # ITU-R BT.601, as in OpenCV and Pillow
 
 
-def as_picture(image: Any, name: str = "image") -> Shaped[Pixels, "height width channels"]:
+def as_picture(
+    image: Any, name: str = "image", *, narrowed: bool = True
+) -> Shaped[Pixels, "height width channels"]:
     """Check `image` and view it with 1 (grey) or 3 (RGB) channels, dropping any alpha.
 
     The pixel type is kept and an array is not copied, so a caller can cut out the part it needs
-    before paying for a conversion.
+    before paying for a conversion. A picture with masked pixels comes back as `to_float` would
+    give it, with NaN there. If `narrowed`, one that 32 bits would ruin is refused while x64 is off.
     """
-    if getattr(image, "mode", None) in ("P", "PA", "CMYK", "YCbCr", "HSV"):
-        image = image.convert("RGB")  # a Pillow image whose raw values are not grey or RGB
-    pixels = image if isinstance(image, jax.Array) else np.asarray(image)
-    if not (pixels.dtype.kind in "buif" or jnp.issubdtype(pixels.dtype, np.floating)):
-        raise TypeError(
-            f"{name} must be an array of pixels, not {type(image).__name__} (dtype {pixels.dtype});"
-            " read a file with jaxdescent.io.read_image"
-        )
+    pixels = as_pixels(image, name)
     if pixels.ndim == 2:
         pixels = pixels[:, :, None]
     if pixels.ndim != 3 or pixels.shape[2] > 4 or 0 in pixels.shape:
@@ -34,7 +34,55 @@ def as_picture(image: Any, name: str = "image") -> Shaped[Pixels, "height width 
             f" channels last, but has shape {np.shape(image)}"
         )
     channels = 1 if pixels.shape[2] < 3 else 3
-    return pixels if pixels.shape[2] == channels else pixels[:, :, :channels]
+    pixels = pixels if pixels.shape[2] == channels else pixels[:, :, :channels]
+    if narrowed and isinstance(pixels, np.ndarray) and pixels.itemsize == 8 and not x64_is_on():
+        _check_contrast(name, pixels)
+    return pixels
+
+
+def as_pixels(image: Any, name: str) -> Shaped[Pixels, "..."]:
+    """`image` as a plain array of real numbers, of any shape."""
+    if getattr(image, "mode", None) in ("P", "PA", "CMYK", "YCbCr", "HSV"):
+        image = image.convert("RGB")  # a Pillow image whose raw values are not grey or RGB
+    try:
+        pixels = as_array(name, image, missing=True, narrowed=False)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} must be an array of pixels, not {type(image).__name__} ({error}); "
+            "read a file with jaxdescent.io.read_image"
+        ) from None
+    if not (pixels.dtype.kind in "buif" or jnp.issubdtype(pixels.dtype, np.floating)):
+        raise TypeError(f"{name} must be an array of pixels, which are real, not {pixels.dtype}")
+    stored = _integer_type(image) if pixels.dtype.kind == "f" and pixels is not image else None
+    if stored is not None:
+        return pixels.astype(np.float32) / white_level(stored)
+    return pixels
+
+
+def _integer_type(image: Any) -> np.dtype | None:
+    """Of a masked array or a nullable table, whose integers became floats to make room for NaN."""
+    types = list(image.dtypes) if hasattr(image, "columns") else [getattr(image, "dtype", None)]
+    types = [getattr(one, "numpy_dtype", one) for one in types]
+    if all(isinstance(one, np.dtype) and one.kind in "ui" for one in types):
+        return np.result_type(*types)
+    return None
+
+
+def _check_contrast(name: str, pixels: np.ndarray) -> None:
+    """Refuse a picture whose range of values is lost in 32 bits. Flat parts alone do no harm."""
+
+    def check(values: np.ndarray) -> None:
+        values = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+        if values.size:
+            check_narrowing(name, np.linspace(values.min(), values.max(), 38).astype(values.dtype))
+
+    if pixels.dtype.kind == "f":
+        # A sample clears nearly every picture. Integers get no such pass, since one could wrap.
+        with contextlib.suppress(ValueError):
+            sample = pixels[:: len(pixels) // 32 + 1, :: pixels.shape[1] // 32 + 1]
+            if sample.max() > sample.min():
+                return check(sample)
+    check(pixels)
 
 
 def white_level(dtype: Any) -> float:

@@ -1,10 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
-from jaxdescent.image.convert import to_float, to_grey
+from jaxdescent.image.convert import as_picture, to_float, to_grey
 
 GREY = np.random.default_rng(0).integers(0, 256, (6, 7), np.uint8)
 FORMS = {
@@ -15,6 +16,12 @@ FORMS = {
     "rgba": np.dstack([GREY] * 3 + [np.full_like(GREY, 255)]),
     "uint16": GREY.astype(np.uint16) * 257,
     "big-endian": (GREY.astype(np.uint16) * 257).astype(">u2"),
+    "big-endian float": (GREY / 255).astype(">f4"),
+    "nothing masked": np.ma.masked_array(GREY),
+    "int64": GREY.astype(np.int64),
+    "table": pd.DataFrame(GREY),
+    "nullable table": pd.DataFrame(GREY / 255).astype("Float64"),
+    "nullable integers": pd.DataFrame(GREY).astype("UInt8"),
     "list": GREY.tolist(),
     "float": GREY / 255,
     "jax": jnp.asarray(GREY),
@@ -45,3 +52,23 @@ def test_bad_shapes_are_named(shape):
 def test_a_path_is_not_a_picture():
     with pytest.raises(TypeError, match="read_image"):
         to_grey("face.jpg")
+
+
+@pytest.mark.parametrize("form", ["uint8", "big-endian", "rgb", "float", "int64"])
+def test_masked_pixels_are_missing_and_the_rest_keep_their_scale(form):
+    picture = np.ma.masked_array(FORMS[form])
+    picture[2, 3] = np.ma.masked
+    expected = GREY / 255
+    expected[2, 3] = np.nan
+    np.testing.assert_allclose(to_grey(picture), expected, atol=1e-6)
+
+
+def test_only_a_picture_that_32_bits_would_ruin_is_refused():
+    spot = 20 + 1e-9 * np.random.default_rng(0).random((100, 100))
+    spot[1, 1] = 60
+    with jax.enable_x64(False):
+        for ruined in (1e9 + GREY / 255, 1e-50 * GREY, 2**32 * GREY.astype(np.int64)):
+            with pytest.raises(ValueError, match="frame .*x64"):
+                as_picture(ruined, "frame")
+        for harmless in (spot, 1e-17 * GREY, np.full((4, 4), 0.1), np.full((4, 4), np.nan)):
+            assert np.shares_memory(as_picture(harmless), harmless)
