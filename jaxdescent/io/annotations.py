@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdescent.io.csv_formats import parse_boxes, parse_csv
+from jaxdescent.io.deeplabcut import is_deeplabcut, label_files, read_deeplabcut
 from jaxdescent.io.files import (
     MAX_DATASET_BYTES,
     MAX_JSON_BYTES,
@@ -23,9 +24,10 @@ from jaxdescent.io.imglab import parse_imglab
 from jaxdescent.io.json_formats import is_ljson, parse_coco, parse_json, parse_ljson
 from jaxdescent.io.pts import parse_pts
 from jaxdescent.io.samples import Sample, check_counts, natural_order
+from jaxdescent.io.tps import is_tps, read_tps
 
 _SHAPE_SUFFIXES = (".pts", ".ljson")
-_DATASET_SUFFIXES = (".xml", ".json", ".csv", ".tsv")
+_DATASET_SUFFIXES = (".xml", ".json", ".csv", ".tsv", ".tps")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +42,17 @@ class Annotations:
         shapes: 0-based (x, y), with NaN for an unlabelled point.
         boxes: (x0, y0, x1, y1), from the file, or else drawn tightly around the points.
         has_box: which of the boxes came from the file.
+        names: the name of each point, or None if the file only numbers them.
+        scales: the length of a pixel in each image, from TPS, with NaN where it is not given.
+            None if no file gives any.
     """
 
     images: ImageFiles
     shapes: Float[np.ndarray, "samples points 2"]
     boxes: Float[np.ndarray, "samples 4"]
     has_box: Bool[np.ndarray, " samples"]
+    names: tuple[str, ...] | None = None
+    scales: Float[np.ndarray, " samples"] | None = None
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -61,7 +68,12 @@ class Annotations:
                 "index .images, .shapes and .boxes"
             )
         return Annotations(
-            self.images[chosen], self.shapes[chosen], self.boxes[chosen], self.has_box[chosen]
+            self.images[chosen],
+            self.shapes[chosen],
+            self.boxes[chosen],
+            self.has_box[chosen],
+            self.names,
+            None if self.scales is None else self.scales[chosen],
         )
 
 
@@ -74,18 +86,21 @@ def read_annotations(
     placeholders: Sequence[float] = (0, -1),
     exif: bool = True,
 ) -> Annotations:
-    """Read landmarks from `.pts`, LJSON, imglab XML, COCO keypoints or CSV.
+    """Read landmarks from `.pts`, LJSON, imglab XML, COCO keypoints, TPS, DeepLabCut or CSV.
 
-    No image is opened until it is used. Objects without any labelled point are left out.
+    No image is decoded until it is used, though TPS needs the height of each. Objects without any
+    labelled point are left out.
 
     Args:
         path: a file; a folder of `.pts` or `.ljson` files, with or without a `boxes.csv`; a folder
-            with a single XML, JSON or CSV file; or several of these, which are joined in order.
+            with a single XML, JSON, TPS or CSV file; a DeepLabCut project; or several of these,
+            which are joined in order.
         images: the folder that image names are relative to. By default, that of the annotations.
-        group: the LJSON group or COCO category to read, where a file has several.
+        group: the LJSON group, COCO category or DeepLabCut individual to read, where a file has
+            several. For TPS, "curves" appends the points of the curves to the landmarks.
         encoding: the encoding of files that are not UTF-8 and have no byte-order mark.
-        placeholders: in `.pts` and CSV, a point written with one of these values as both x and y
-            is unlabelled. Pass `()` if (0, 0) and (−1, −1) are real positions.
+        placeholders: in `.pts`, TPS and CSV, a point written with one of these values as both x and
+            y is unlabelled. Pass `()` if (0, 0) and (−1, −1) are real positions.
         exif: whether points refer to the upright image, as in `read_image`.
 
     Raises:
@@ -96,7 +111,7 @@ def read_annotations(
         raise ValueError("path must name at least one file or folder")
     if images is not None and not Path(images).is_dir():
         raise FileNotFoundError(f"{images}: no such folder of images")
-    reader = _Reader(None if images is None else Path(images), group, encoding, placeholders)
+    reader = _Reader(None if images is None else Path(images), group, encoding, placeholders, exif)
     samples = []
     for source in sources:
         labelled = [s for s in reader.read(source) if not np.isnan(s.points).all()]
@@ -112,14 +127,34 @@ def read_annotations(
                 f"{sample.where}: {len(sample.points)} points, where {typical.where} has {usual}"
             )
     check_counts(len(samples), usual, str(sources[-1]))
-    shapes = np.stack([sample.points for sample in samples])
+    names, shapes = _in_one_order(samples)
+    scales = np.array([sample.scale for sample in samples])
     tight = np.concatenate([np.nanmin(shapes, axis=1), np.nanmax(shapes, axis=1)], axis=1)
     return Annotations(
         ImageFiles((Path(s.image) for s in samples), (s.size for s in samples), exif),
         shapes,
         np.array([s.box or box for s, box in zip(samples, tight, strict=True)], dtype=np.float64),
         np.array([sample.box is not None for sample in samples]),
+        names,
+        None if np.isnan(scales).all() else scales,
     )
+
+
+def _in_one_order(samples: list[Sample]) -> tuple[tuple[str, ...] | None, np.ndarray]:
+    """The names and shapes. Files may list the same named points in different orders."""
+    names = samples[0].names
+    shapes = np.stack([sample.points for sample in samples])
+    if names is None or len(set(names)) < len(names):
+        return None, shapes
+    is_shared = True
+    for shape, sample in zip(shapes, samples, strict=True):
+        if sample.names != names:
+            rows = {name: row for row, name in enumerate(sample.names or ())}
+            if rows.keys() == set(names):
+                shape[:] = sample.points[[rows[name] for name in names]]
+            else:
+                is_shared = False
+    return names if is_shared else None, shapes
 
 
 def read_points(
@@ -137,6 +172,7 @@ class _Reader:
     group: str | None
     encoding: str | None
     placeholders: Sequence[float]
+    exif: bool = True
 
     def read(self, path: Path) -> list[Sample]:
         if path.is_dir():
@@ -153,6 +189,11 @@ class _Reader:
         limit = MAX_JSON_BYTES if path.suffix.lower() == ".json" else MAX_DATASET_BYTES
         text = read_text(path, limit, self.encoding)
         kind = {"<": ".xml", "{": ".json"}.get(text[:1024].lstrip()[:1], path.suffix.lower())
+        finder = ImageFinder(self.images or path.parent)
+        if kind == ".tps" or (kind not in (".xml", ".json") and is_tps(text)):
+            return read_tps(text, path, finder, self.group, self.placeholders, self.exif)
+        if kind not in (".xml", ".json") and is_deeplabcut(text):
+            return read_deeplabcut(text, path, self.images, self.group, self.placeholders)
         if kind == ".xml":
             samples = parse_imglab(text, path)
         elif kind != ".json":
@@ -161,7 +202,6 @@ class _Reader:
             return self._shape_files([path])
         else:
             samples = parse_coco(document, path, self.group)
-        finder = ImageFinder(self.images or path.parent)
         return [replace(s, image=str(finder.find(s.image, s.where))) for s in samples]
 
     def points(self, path: Path) -> Float[np.ndarray, "points 2"]:
@@ -178,13 +218,17 @@ class _Reader:
             shapes = {e.stem: e for e in entries if e.suffix.lower() == suffix} | shapes
         if shapes:
             return self._shape_files([shapes[stem] for stem in natural_order(shapes)])
+        if files := label_files(folder):
+            return [sample for file in files for sample in self.read(file)]
         files = [entry for entry in entries if entry.suffix.lower() in _DATASET_SUFFIXES]
         files = [file for file in files if file.name.lower() != "boxes.csv"]
         if len(files) == 1:
             return self.read(files[0])
         # Never descend: a data set's folder usually holds its test photos too.
         choices = ", ".join(e.name for e in (files or [e for e in entries if e.is_dir()])[:8])
-        problem = "several annotation files" if files else "no .pts, LJSON, XML, JSON or CSV files"
+        problem = (
+            "several annotation files" if files else "no .pts, LJSON, XML, JSON, TPS or CSV files"
+        )
         raise ValueError(f"{folder}: {problem}" + (f"; name one of {choices}" if choices else ""))
 
     def _shape_files(self, files: list[Path]) -> list[Sample]:

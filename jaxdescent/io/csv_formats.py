@@ -15,14 +15,30 @@ from jaxdescent.io.samples import (
     mask_placeholders,
     natural_order,
     point_name,
+    sized_box,
+    stack_named,
+    unless_numbered,
 )
 from jaxdescent.io.tables import Row, Table, parse_table
 
-_CORNERS = (("xmin", "ymin", "xmax", "ymax"), ("left", "top", "right", "bottom"))
-_SIZES = (("left", "top", "width", "height"), ("left", "top", "w", "h"))
-# Among landmark columns these could be points, so there they need the prefix `box_`.
+_CORNERS = (
+    ("xmin", "ymin", "xmax", "ymax"),
+    ("minx", "miny", "maxx", "maxy"),
+    ("left", "top", "right", "bottom"),
+)
+_SIZES = tuple(
+    (*corner, *size)
+    for corner in (("left", "top"), ("xmin", "ymin"), ("minx", "miny"), ("x", "y"))
+    for size in (("width", "height"), ("w", "h"))
+)
+# Among landmark columns these could be points, so there they need a prefix such as `box_`.
 _BARE_CORNERS = (("x0", "y0", "x1", "y1"), ("x1", "y1", "x2", "y2"))
-_BARE_SIZES = (("x", "y", "width", "height"), ("x", "y", "w", "h"))
+_BOX_PREFIXES = ("box", "bbox", "boundingbox", "bb", "roi", "rect")
+# Beside points that are only numbered, these more likely describe a box or the photo.
+_BOX_WORD = re.compile(
+    rf"(^|_)({'|'.join(_BOX_PREFIXES)}|min|max|c|cent(er|re)|tl|br|(top|upper)_?left"
+    r"|(bottom|lower)_?right|start|end|size|scale|offset|origin|crop|resolution|spacing)(_|$)"
+)
 _POINT_COLUMNS = ("point", "landmark", "keypoint", "part", "point_id", "label", "index")
 _AXIS_PATTERNS = (r"(?P<key>.+?)_?(?P<axis>[xy])", r"(?P<axis>[xy])(?:_|(?=\d))(?P<key>.+)")
 
@@ -31,21 +47,23 @@ def parse_csv(text: str, path: Path, placeholders: Sequence[float]) -> list[Samp
     table = parse_table(text, path, _is_landmark_header)
     names = table.header.cells if table.header else []
     box_columns, sized = _box_columns(names, bare=False)
+    labels = None
     if table.header is None:
         columns = _unnamed_columns(table)
     elif "x" in names and "y" in names and not _named_points(names, box_columns):
         return _row_per_point(table, table.header, placeholders)
     else:
-        columns = _point_columns(table.header, box_columns)
+        columns, labels = _point_columns(table.header, box_columns)
     check_counts(len(table.rows), len(columns) // 2, str(path))
 
     samples = []
     images = table.image_names([*columns, *box_columns])
     rows = zip(table.rows, images, table.numbers([*columns, *box_columns]), strict=True)
     for row, image, values in rows:
-        points = mask_placeholders(as_points(values[: len(columns)], row.where), placeholders)
+        points = as_points(values[: len(columns)], row.where)
+        points = mask_placeholders(points, placeholders, [row.cells[c] for c in columns])
         box = _box(values[len(columns) :], sized, row.where) if box_columns else None
-        samples.append(Sample(image, points, row.where, box))
+        samples.append(Sample(image, points, row.where, box, names=labels))
     return samples
 
 
@@ -63,19 +81,23 @@ def parse_boxes(text: str, path: Path) -> list[tuple[str, Sequence[float] | None
 
 
 def _box(values: list[float], sized: bool, where: str) -> Sequence[float] | None:
-    x, y, right, bottom = values
-    return check_box((x, y, x + right, y + bottom) if sized else values, where)
+    x, y, width, height = values
+    return sized_box(x, y, width, height, where) if sized else check_box(values, where)
 
 
 def _box_columns(names: list[str], bare: bool) -> tuple[list[int], bool]:
     """The four columns of a box, if any, and whether the last two are its width and height."""
-    names = [name.replace("_", "") for name in names]
-    for layout in (*_CORNERS, *_BARE_CORNERS, *_SIZES, *_BARE_SIZES):
-        needs_prefix = not bare and layout in (*_BARE_CORNERS, *_BARE_SIZES)
-        for prefix in ("box", "bbox") if needs_prefix else ("box", "bbox", ""):
-            if all(prefix + name in names for name in layout):
-                columns = [names.index(prefix + name) for name in layout]
-                return columns, layout in (*_SIZES, *_BARE_SIZES)
+    columns = {name.replace("_", ""): c for c, name in reversed(list(enumerate(names)))}
+    for layout in (*_CORNERS, *_BARE_CORNERS, *_SIZES):
+        prefixes = list(_BOX_PREFIXES)
+        if bare or (layout not in _BARE_CORNERS and layout[0] != "x"):
+            prefixes.append("")
+        # Any word will do, as in face_x, face_y, face_w and face_h, where points cannot be meant.
+        if layout not in (*_BARE_CORNERS, _CORNERS[-1]):
+            prefixes += [n.removesuffix(layout[2]) for n in columns if n[1:].endswith(layout[2])]
+        for prefix in prefixes:
+            if all(prefix + name in columns for name in layout):
+                return [columns[prefix + name] for name in layout], layout in _SIZES
     return [], False
 
 
@@ -112,17 +134,25 @@ def _is_landmark_header(names: list[str]) -> bool:
     return paired or bool(_numbered(names)) or ("x" in names and "y" in names)
 
 
-def _point_columns(header: Row, taken: list[int]) -> list[int]:
+def _point_columns(header: Row, taken: list[int]) -> tuple[list[int], tuple[str, ...] | None]:
+    """The columns of x and y in turn, and the names of the points."""
     points = _named_points(header.cells, taken)
     if not points:
-        return _even(_numbered(header.cells), header.where)
+        return _even(_numbered(header.cells), header.where), None
+    has_numbers = any(key.isdecimal() for key in points)
     for key, axes in points.items():
+        if key in ("min", "max", *_BOX_PREFIXES) or (has_numbers and _BOX_WORD.search(key)):
+            name = header.cells[next(iter(axes.values()))[0]]
+            raise ValueError(
+                f"{header.where}: the column {name[:40]!r} may be no landmark; name a box's "
+                "columns box_x0, box_y0, box_x1, box_y1, and remove or rename the others"
+            )
         for axis in "xy":
             if (count := len(axes.get(axis, []))) != 1:
                 raise ValueError(f"{header.where}: point {key!r} has {count} {axis} columns")
     is_numbered = len({re.sub(r"\d+", "0", key) for key in points}) == 1
     keys = natural_order(points) if is_numbered else points
-    return [points[key][axis][0] for key in keys for axis in "xy"]
+    return [points[key][axis][0] for key in keys for axis in "xy"], unless_numbered(keys)
 
 
 def _unnamed_columns(table: Table) -> list[int]:
@@ -146,7 +176,7 @@ def _row_per_point(table: Table, header: Row, placeholders: Sequence[float]) -> 
     label = next((header.cells.index(n) for n in _POINT_COLUMNS if n in header.cells), None)
     if label is None:
         raise ValueError(f"{header.where}: a table of x and y also needs a column named point")
-    shapes: dict[str, dict[str, list[float]]] = {}
+    shapes: dict[str, dict[str, Sequence[float]]] = {}
     places: dict[str, str] = {}
     rows = zip(table.rows, table.image_names([*axes, label]), table.numbers(axes), strict=True)
     for row, image, point in rows:
@@ -155,12 +185,10 @@ def _row_per_point(table: Table, header: Row, placeholders: Sequence[float]) -> 
             raise ValueError(f"{row.where}: {image} has the point {name!r} twice")
         if np.isnan(point).sum() == 1:
             raise ValueError(f"{row.where}: the point has only one coordinate")
-        shape[name] = point
+        shape[name] = mask_placeholders(np.array([point]), placeholders, [row.cells[axes[0]]])[0]
         places.setdefault(image, row.where)
-    names = natural_order({name for shape in shapes.values() for name in shape})
-    check_counts(len(shapes), len(names), header.where)
-    samples = []
-    for image, shape in shapes.items():
-        points = as_points([shape.get(name, [np.nan] * 2) for name in names], places[image])
-        samples.append(Sample(image, mask_placeholders(points, placeholders), places[image]))
-    return samples
+    names, stacked = stack_named(list(shapes.values()), header.where)
+    return [
+        Sample(image, points, places[image], names=names)
+        for image, points in zip(shapes, stacked, strict=True)
+    ]

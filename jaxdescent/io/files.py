@@ -1,15 +1,20 @@
 """Opening files: existence, size limits, text encodings and writes that lose nothing."""
 
 import codecs
+import importlib
 import os
 import re
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from jaxdescent.runtime.extras import require
 
 PathLike = str | os.PathLike[str]
 
+MAX_PROBLEM_BYTES = 2048 * 2**20  # The largest BAL problem has 29 million observations.
 MAX_JSON_BYTES = 512 * 2**20  # COCO files also carry masks, and so run larger.
 MAX_DATASET_BYTES = 128 * 2**20
 MAX_SHAPE_BYTES = 4 * 2**20
@@ -22,6 +27,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*['\"]([\w.-]+)", re.IGNORECASE)
 
 
@@ -43,21 +50,25 @@ def check_file(path: Path, limit: int | None = None) -> None:
         )
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+def read_text(
+    path: Path, limit: int, encoding: str | None = None, *, compressed: bool = False
+) -> str:
     """The text of a file, with every line ending in a plain newline.
 
     Bytes that are not UTF-8, in a file that names no encoding, survive as lone surrogates. They
     are harmless in titles and comments, so only the reader of a file name has to refuse them.
+    With `compressed`, gzip, bzip2 and xz files are unpacked, and `limit` holds for their contents.
     """
     check_file(path, limit)
-    with path.open("rb") as file:
-        head = file.read(1024)
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    data = _unpacked(path, limit) if compressed else path.read_bytes()
+    head = data[:1024]
+    if head.startswith(_ARCHIVES) or head[257:263] in (b"ustar\0", b"ustar "):
         raise ValueError(f"{path}: an archive or a workbook, not text; unpack it or save it as CSV")
+    if head.startswith(b"\x89HDF"):
+        raise ValueError(f"{path}: an HDF5 file; for DeepLabCut, name the .csv file beside it")
     known = _marked_encoding(head) or encoding or _declared_encoding(head)
     if known is None and b"\0" in head.rstrip(b"\0"):
-        raise ValueError(f"{path}: a binary file, where annotations are text")
-    data = path.read_bytes()
+        raise ValueError(f"{path}: a binary file, where text is needed")
     try:
         text = data.decode(known) if known else data.decode("utf-8", "surrogateescape")
     except LookupError:
@@ -65,8 +76,40 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(known or "utf-8", "replace").count("\n") + 1
         raise ValueError(f"{path}, line {line}: not valid {known} ({error.reason})") from None
+    except UnicodeError as error:
+        raise ValueError(f"{path}: not valid {known} ({error})") from None
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    # A line that passed through two conversions to Windows ends in two carriage returns.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unpacked(path: Path, limit: int) -> bytes:
+    with path.open("rb") as file:
+        head = file.read(6)
+    module = next((name for mark, name in _COMPRESSIONS.items() if head.startswith(mark)), None)
+    if module is None:
+        return path.read_bytes()
+    parts, size = [], 0
+    with decoding(path, "compressed file"), importlib.import_module(module).open(path) as file:
+        while size <= limit and (part := file.read(2**22)):
+            parts.append(part)
+            size += len(part)
+    if size > limit:
+        raise ValueError(f"{path}: unpacked, it is past the limit of {limit // 2**20:,} MiB")
+    return b"".join(parts)
+
+
+@contextmanager
+def decoding(path: Path, kind: str) -> Iterator[None]:
+    """Around another library's decoder, which may meet a damaged file with any exception."""
+    try:
+        yield
+    except (ImportError, PermissionError):
+        raise
+    except Exception as error:
+        if "imagecodecs" in str(error):
+            require("imagecodecs", "vision", f"{path}: its compression")
+        raise ValueError(f"{path}: a damaged {kind} ({error or type(error).__name__})") from None
 
 
 def is_undecoded(text: str) -> bool:
@@ -96,15 +139,38 @@ def _declared_encoding(head: bytes) -> str | None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` only if the block finishes."""
+    """A temporary path that takes the place of `path` only if the block finishes.
+
+    As when writing in place, a symbolic link is followed, and the file keeps its permissions.
+    """
     if path.is_dir():
         raise IsADirectoryError(f"{path}: a folder, where a file name is needed")
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix}")
+    target = Path(os.path.realpath(path))
+    old = target.stat() if os.path.lexists(target) else None
+    if old and not stat.S_ISREG(old.st_mode):
+        raise ValueError(f"{path}: not an ordinary file, so it cannot be replaced")
+    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{path.suffix}")
+    try:
+        temporary.touch(0o600 if old else 0o666, exist_ok=False)  # Private data stays private.
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     try:
         yield temporary
         with temporary.open("r+b") as written:  # or a power cut could leave the new name empty
             os.fsync(written.fileno())
-        temporary.replace(path)
+        if old:
+            _copy_permissions(old, temporary)
+        temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    """As far as this user and this file system may."""
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(path, owner, group)
+    with suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))

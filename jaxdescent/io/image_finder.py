@@ -8,6 +8,9 @@ from pathlib import Path
 from jaxdescent.io.files import is_undecoded
 from jaxdescent.io.images import IMAGE_SUFFIXES
 
+_LONGEST_NAME = 4096
+_DEEPEST = 64
+
 
 def fold(name: str) -> str:
     """`name` as Windows and macOS compare it, since annotations come from there too."""
@@ -31,6 +34,8 @@ class ImageFinder:
     def find(self, name: str, where: str) -> Path:
         """The file called `name`. If there is none, the path at which it was expected."""
         name = name.strip().replace("\\", "/")
+        if len(name) > _LONGEST_NAME or name.count("/") > _DEEPEST or "\0" in name:
+            raise ValueError(f"{where}: {name[:40]!r} cannot be the name of an image")
         if is_undecoded(name):
             return self._find_undecoded(name, where)
         # A path from the labeller's own machine is of no use here, but its last part is.

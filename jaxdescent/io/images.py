@@ -1,25 +1,25 @@
 """Image files."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
-from jaxtyping import ArrayLike, Shaped, UInt8
+from jaxtyping import ArrayLike, Shaped
 
-from jaxdescent.image.convert import as_picture, white_level
-from jaxdescent.io.files import PathLike, check_file, replacing
+from jaxdescent.io.files import PathLike, check_file, decoding, replacing
+from jaxdescent.io.pixels import MAX_PIXELS, ORIENTATION, check_pixels, to_bytes, turn_of, turned
+from jaxdescent.io.tiff import is_tiff, open_stack
 from jaxdescent.runtime.extras import require
 
-MAX_PIXELS = 120_000_000
 IMAGE_SUFFIXES = (
     *(".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".avif", ".gif", ".jp2"),
     *(".ppm", ".pgm", ".pbm", ".pnm"),
 )
 # Named, since some of Pillow's other formats hand the file to an outside program.
-_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "AVIF", "GIF", "JPEG2000", "PPM")
-_ORIENTATION = 0x0112
+_FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "AVIF", "GIF", "JPEG2000", "PPM")
 
 
 def read_image(path: PathLike, *, exif: bool = True) -> Shaped[np.ndarray, "height width *rgb"]:
@@ -33,51 +33,102 @@ def read_image(path: PathLike, *, exif: bool = True) -> Shaped[np.ndarray, "heig
 
     Returns:
         An (H, W) array for a grey image, and (H, W, 3) RGB for any other. Transparent pixels are
-        blended over white. The type is uint8, but 16-bit and float grey images keep theirs.
+        blended over white. A TIFF keeps its own type. Other files give uint8, or uint16 for 16-bit
+        grey.
+
+    Raises:
+        ValueError: if the file is damaged, or holds several pictures, as `read_video` reads them.
     """
     return _read(Path(path), exif, None)
 
 
+def image_size(path: Path, exif: bool) -> tuple[int, int]:
+    """The width and height of what `read_image` would give."""
+    with _open(path) as image:
+        return image.size[::-1] if exif and turn_of(image.orientation())[0] else image.size
+
+
 def _read(path: Path, exif: bool, size: tuple[int, int] | None) -> np.ndarray:
-    pillow = require("PIL.Image", "vision", "Reading images")
-    operations = require("PIL.ImageOps", "vision", "Reading images")
+    with _open(path) as image:
+        pixels, turn = image.pixels(), turn_of(image.orientation() if exif else None)
+    # Some labelling tools ignore a quarter turn, which shows in the size that they record.
+    if not (turn[0] and size == image.size and size != image.size[::-1]):
+        pixels = turned(pixels, *turn)
+    height, width = pixels.shape[:2]
+    if size is not None and size != (width, height):
+        raise ValueError(
+            f"{path}: the image is {width} × {height}, but its annotations were made "
+            f"on one of {size[0]} × {size[1]}"
+        )
+    # The library takes wider integers for 8-bit values, so 16-bit values get their own type.
+    is_wide = pixels.dtype.kind in "iu" and pixels.itemsize > 2
+    if is_wide and pixels.min() >= 0 and pixels.max() <= 65535:
+        return pixels.astype(np.uint16)
+    return np.ascontiguousarray(pixels)
+
+
+class _OpenImage(NamedTuple):
+    """A file of which only the header has been read. Size and pixels are as they are stored."""
+
+    size: tuple[int, int]
+    orientation: Callable[[], Any]
+    pixels: Callable[[], np.ndarray]
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[_OpenImage]:
     check_file(path)
-    too_large = f"{path}: the image is past the limit of {MAX_PIXELS // 10**6} megapixels"
+    if is_tiff(path):
+        with open_stack(path) as stack:
+            _check_single(path, stack.count)
+            yield _OpenImage(stack.size, lambda: stack.orientation, lambda: stack.picture(0))
+        return
+    pillow = require("PIL.Image", "vision", "Reading images")
     pillow.init()
     with path.open("rb") as file, warnings.catch_warnings():
         # Pillow warns of large images, which have their own limit, and of flaws in metadata.
         warnings.filterwarnings("ignore", module="PIL")
-        try:
-            image = pillow.open(file, formats=[name for name in _FORMATS if name in pillow.OPEN])
-            if image.width * image.height > MAX_PIXELS:
-                raise pillow.DecompressionBombError
-            image.load()
-            # Some labelling tools ignore a quarter turn, which shows in the size that they record.
-            is_turned = image.getexif().get(_ORIENTATION) in (5, 6, 7, 8)
-            if exif and not (is_turned and size == image.size and image.width != image.height):
-                operations.exif_transpose(image, in_place=True)
-        except pillow.DecompressionBombError:
-            raise ValueError(too_large) from None
-        except pillow.UnidentifiedImageError:
-            raise ValueError(f"{path}: not an image in a known format, such as JPEG") from None
-        except (OSError, SyntaxError, ValueError, EOFError) as error:
-            raise ValueError(f"{path}: a damaged image ({error})") from None
-    if size is not None and size != image.size:
-        raise ValueError(
-            f"{path}: the image is {image.width} × {image.height}, but its annotations were made "
-            f"on one of {size[0]} × {size[1]}"
-        )
-    return _pixels(image, path)
+        image, size, count = None, (0, 0), 1
+        with decoding(path, "image"):
+            try:
+                image = pillow.open(file, formats=[f for f in _FORMATS if f in pillow.OPEN])
+                # The further pictures of a camera's JPEG are previews and depth maps.
+                size, count = (
+                    image.size,
+                    1 if image.format == "MPO" else getattr(image, "n_frames", 1),
+                )
+            except pillow.DecompressionBombError:
+                size = (MAX_PIXELS, 2)
+            except pillow.UnidentifiedImageError:
+                pass
+        check_pixels(path, *size)
+        if image is None:
+            raise ValueError(f"{path}: not an image in a known format, such as JPEG")
+        _check_single(path, count)
+        yield _OpenImage(size, lambda: _orientation(image), lambda: _pixels(image, path))
+
+
+def _check_single(path: Path, count: int) -> None:
+    if count > 1:
+        raise ValueError(f"{path}: {count:,} pictures in one file; loop over them with read_video")
+
+
+def _orientation(image: Any) -> Any:
+    try:
+        return image.getexif().get(ORIENTATION)
+    except Exception:  # Viewers show a photo whose metadata is damaged, as it is stored.
+        return None
 
 
 def _pixels(image: Any, path: Path) -> np.ndarray:
-    if image.mode == "F":
-        return np.array(image)
-    if image.mode.startswith("I"):
-        pixels = np.asarray(image)
-        if pixels.min() < 0 or pixels.max() > 65535:
-            raise ValueError(f"{path}: integer pixels outside 0 to 65535; save it with 16 bits")
-        return pixels.astype(np.uint16)
+    with decoding(path, "image"):
+        image.load()
+        if image.mode == "F":
+            return np.array(image)
+        return np.array(image).astype(np.uint16) if image.mode[0] == "I" else _eight_bits(image)
+
+
+def _eight_bits(image: Any) -> np.ndarray:
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
     if image.has_transparency_data:
         pillow = require("PIL.Image", "vision", "Reading images")
@@ -112,17 +163,6 @@ class ImageFiles(Sequence[np.ndarray]):
         chosen = np.arange(len(self))[index]
         paths, sizes = [self.paths[i] for i in chosen], [self._sizes[i] for i in chosen]
         return ImageFiles(paths, sizes, self._exif)
-
-
-def to_bytes(image: Shaped[ArrayLike, "height width *channels"]) -> UInt8[np.ndarray, "h w *rgb"]:
-    """Any image that the library accepts, as 8-bit grey or RGB."""
-    pixels = np.asarray(as_picture(image))
-    pixels = pixels[..., 0] if pixels.shape[2] == 1 else pixels
-    if pixels.dtype == np.uint8:
-        return pixels
-    # Floats are on a scale of 1, unless they are plainly on one of 255.
-    white = 255 if pixels.dtype.kind == "f" and (pixels > 2).any() else white_level(pixels.dtype)
-    return np.rint(np.clip(np.nan_to_num(pixels * (255 / white)), 0, 255)).astype(np.uint8)
 
 
 def write_image(path: PathLike, image: Shaped[ArrayLike, "height width *channels"]) -> None:

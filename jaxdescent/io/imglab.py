@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxdescent.io.files import is_undecoded
 from jaxdescent.io.numerals import parse_number
-from jaxdescent.io.samples import Sample, check_box, check_counts, natural_order, point_name
+from jaxdescent.io.samples import Sample, point_name, sized_box, stack_named
+
+_DEEPEST = 100
 
 
 @dataclass
@@ -39,19 +41,17 @@ def parse_imglab(text: str, path: Path) -> list[Sample]:
         for box in image.children
         if box.children and box.attributes.get("ignore", "0").lower() in ("0", "false")
     ]
-    names = natural_order({name for _, _, parts in labelled for name in parts})
-    check_counts(len(labelled), len(names), str(path))
+    names, shapes = stack_named([parts for _, _, parts in labelled], str(path))
     samples = []
-    for image, box, parts in labelled:
-        points = np.array([parts.get(name, (np.nan, np.nan)) for name in names])
+    for (image, box, _), points in zip(labelled, shapes, strict=True):
         left, top = box.number("left"), box.number("top")
         # dlib's width counts both of the end pixels.
-        corners = (left, top, left + box.number("width") - 1, top + box.number("height") - 1)
+        corners = sized_box(left, top, box.number("width") - 1, box.number("height") - 1, box.where)
         size = None
         if {"width", "height"} <= image.attributes.keys():
             size = (int(image.number("width")), int(image.number("height")))
         name = _repair_name(image.text("file"))
-        samples.append(Sample(name, points, box.where, check_box(corners, box.where), size))
+        samples.append(Sample(name, points, box.where, corners, size, names))
     return samples
 
 
@@ -86,6 +86,8 @@ def _images(text: str, path: Path) -> list[_Element]:
         element = _Element({key.lower(): v.strip() for key, v in attributes.items()}, where)
         if not open_elements and tag != "dataset":
             raise ValueError(f"{where}: the root is <{tag}>, where imglab XML has <dataset>")
+        if len(open_elements) > _DEEPEST:
+            raise ValueError(f"{where}: elements are nested past the limit of {_DEEPEST} levels")
         if tag == "image":
             images.append(element)
         elif parent := {"box": "image", "part": "box"}.get(tag):

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from jaxdescent.io.files import is_undecoded
 from jaxdescent.io.numerals import MAX_COORDINATE, parse_number
-from jaxdescent.io.samples import Sample, as_points, check_box
+from jaxdescent.io.samples import Sample, as_points, sized_box, unless_numbered
 
 
 def parse_json(text: str, path: Path) -> dict[str, Any]:
@@ -74,10 +75,16 @@ def parse_coco(document: dict[str, Any], path: Path, group: str | None) -> list[
         if identifier in images:
             raise ValueError(f"{path}, images[{index}]: two images have the id {identifier}")
         images[identifier] = image
-    names = {
-        _identifier(category.get("id")): str(category.get("name")).strip().lower()
+    categories = {
+        _identifier(category.get("id")): category
         for category in _field({"categories": []} | document, "categories", list, str(path))
         if isinstance(category, dict)
+    }
+    names = {key: str(category.get("name")).strip().lower() for key, category in categories.items()}
+    labels = {
+        key: unless_numbered(map(str, category["keypoints"]))
+        for key, category in categories.items()
+        if isinstance(category.get("keypoints"), list)
     }
 
     by_category: dict[str, list[Sample]] = {}
@@ -91,6 +98,8 @@ def parse_coco(document: dict[str, Any], path: Path, group: str | None) -> list[
         sample = _coco_sample(annotation, images[identifier], where)
         if sample is not None:
             category = _identifier(annotation.get("category_id"))
+            if len(own := labels.get(category) or ()) == len(sample.points):
+                sample = replace(sample, names=own)
             by_category.setdefault(names.get(category, category), []).append(sample)
     if not by_category:
         return []
@@ -110,7 +119,7 @@ def _coco_sample(annotation: dict[str, Any], image: dict[str, Any], where: str) 
         bbox = _numbers(_field(annotation, "bbox", list, where), f"{where}, bbox")
         if len(bbox) != 4:
             raise ValueError(f"{where}: bbox has {len(bbox)} values, not x, y, width, height")
-        box = check_box((bbox[0], bbox[1], bbox[0] + bbox[2], bbox[1] + bbox[3]), where)
+        box = sized_box(bbox[0], bbox[1], bbox[2], bbox[3], where)
     width, height = _numbers([image.get("width"), image.get("height")], f"{where}, its image")
     if width > 0 and height > 0:
         size = (int(width), int(height))

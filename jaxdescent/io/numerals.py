@@ -1,9 +1,15 @@
-"""Coordinates as people type them: decimal commas, digit groups and words for "no value"."""
+"""Coordinates as text: read as people type them, and written so that they read back."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxdescent.runtime.inputs import as_array
 
 MAX_COORDINATE = 1e6
 
@@ -71,3 +77,45 @@ def parse_number(cell: str, mark: str | None, where: str) -> float:
             f"{where}: {cell.strip()[:40]} is past the limit of {MAX_COORDINATE:,.0f} pixels"
         )
     return value
+
+
+def as_floats(name: str, values: Any) -> np.ndarray:
+    """A writer's argument in float64, with NaN for what is masked."""
+    array = np.asarray(as_array(name, values, missing=True, narrowed=False))
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, not complex")
+    return array.astype(np.float64)
+
+
+def as_coordinates(name: str, values: np.ndarray) -> np.ndarray:
+    """Points or boxes along the last axis, each whole or all NaN, as the readers want them."""
+    values = np.where(np.isfinite(values).all(axis=-1, keepdims=True), values, np.nan)
+    if (np.abs(values) > MAX_COORDINATE).any():
+        raise ValueError(f"{name} has values past the limit of {MAX_COORDINATE:,.0f} pixels")
+    return values
+
+
+def number_cells(values: Iterable[float]) -> str:
+    """Four decimals, since three could be mistaken for a group of thousands."""
+    return ",".join(f"{value:.4f}" if np.isfinite(value) else "" for value in values)
+
+
+def coordinate_cells(
+    points: Float[np.ndarray, "points 2"], decimals: int, largest: float = math.inf
+) -> list[tuple[str, str]]:
+    """The x and y of each point, which are empty for NaN.
+
+    A point that looks like a placeholder, with equal x and y that are not in (0, `largest`], is
+    spelled so that `is_literal`.
+    """
+    cells = []
+    for x, y in (np.round(points, decimals) + 0.0).tolist():
+        tail = "e0" if x == y and (x <= 0 or x > largest) else ""
+        pair = (f"{x:.{decimals}f}{tail}", f"{y:.{decimals}f}")
+        cells.append(("", "") if math.isnan(x) else pair)
+    return cells
+
+
+def is_literal(cell: str) -> bool:
+    """Whether a writer of ours has marked this x as a real position. To others it is a number."""
+    return cell.endswith(("e0", "E0"))

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import ArrayLike, Float, Shaped, UInt8
 
-from jaxdescent.io.images import to_bytes
+from jaxdescent.io.numerals import as_floats
+from jaxdescent.io.pixels import to_bytes
 from jaxdescent.runtime.extras import require
 
 
@@ -24,8 +25,8 @@ def draw_points(
     """
     pillow = require("PIL.Image", "vision", "Drawing overlays")
     drawing = require("PIL.ImageDraw", "vision", "Drawing overlays")
-    shapes = np.asarray(points, dtype=np.float64)
-    rectangles = np.asarray(np.empty((0, 4)) if boxes is None else boxes, dtype=np.float64)
+    shapes = as_floats("points", points)
+    rectangles = as_floats("boxes", np.empty((0, 4)) if boxes is None else boxes)
     if shapes.ndim not in (2, 3) or shapes.shape[-1] != 2:
         raise ValueError(f"points must be (points, 2) or (objects, points, 2), not {shapes.shape}")
     if rectangles.shape[-1:] != (4,):

@@ -8,7 +8,15 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxdescent.io.files import PathLike, replacing
-from jaxdescent.io.numerals import decimal_mark, is_number, is_value, parse_number
+from jaxdescent.io.numerals import (
+    as_coordinates,
+    as_floats,
+    coordinate_cells,
+    decimal_mark,
+    is_number,
+    is_value,
+    parse_number,
+)
 from jaxdescent.io.samples import MAX_POINTS, as_points, check_counts, mask_placeholders
 
 _COUNT = re.compile(r"n[_ ]?points[\s:=;,]*(.*)", re.IGNORECASE)
@@ -31,27 +39,34 @@ def parse_pts(
         raise ValueError(f"{path}: no points; expected lines of 'x y'")
     check_counts(1, len(body), str(path))
 
-    rows = [(where, _cells(line)) for where, line in body]
-    mark = decimal_mark(cell for _, cells in rows for cell in cells)
-    values = []
-    for where, cells in rows:
-        if len(cells) != 2:
-            raise ValueError(f"{where}: expected 'x y', found {' '.join(cells)[:40]!r}")
-        values += [parse_number(cell, mark or _own_mark(cell), where) for cell in cells]
-
+    points, cells = parse_pairs(body, str(path))
     for where, line in header:
         count = _COUNT.fullmatch(line)
         if count and count[1] != str(len(body)):
             raise ValueError(f"{where}: n_points is {count[1][:20]}, but {len(body)} points follow")
-    return mask_placeholders(as_points(values, str(path)), placeholders) - 1
+    return mask_placeholders(points, placeholders, cells) - 1
+
+
+def parse_pairs(
+    lines: Sequence[tuple[str, str]], where: str
+) -> tuple[Float[np.ndarray, "points 2"], list[str]]:
+    """The points on lines of `x y`, each given with its place, and the text of each coordinate."""
+    rows = [(place, split_pair(line)) for place, line in lines]
+    cells = [cell for _, pair in rows for cell in pair]
+    mark, values = decimal_mark(cells), []
+    for place, pair in rows:
+        if len(pair) != 2:
+            raise ValueError(f"{place}: expected 'x y', found {' '.join(pair)[:40]!r}")
+        values += [parse_number(cell, mark or _own_mark(cell), place) for cell in pair]
+    return as_points(values, where), cells
 
 
 def _own_mark(cell: str) -> str:
-    """No tool groups digits in a `.pts` file, so a lone mark is a decimal one."""
+    """No tool groups digits in a list of points, so a lone mark is a decimal one."""
     return "," if "," in cell else "."
 
 
-def _cells(line: str) -> list[str]:
+def split_pair(line: str) -> list[str]:
     cells = [cell for part in re.split(r"[\s;]+", line) if (cell := part.strip(',"'))]
     return cells[0].split(",") if len(cells) == 1 else cells
 
@@ -66,7 +81,7 @@ def _split_header(
             raise ValueError(f"{lines[-1][0]}: the file ends before its closing '}}'")
         end = contents.index("}", start)
         for where, line in lines[end + 1 :]:
-            if line == "{" or all(map(is_number, _cells(line))):
+            if line == "{" or all(map(is_number, split_pair(line))):
                 raise ValueError(f"{where}: more points after '}}'; a .pts file holds one shape")
         return lines[:start], lines[start + 1 : end]
 
@@ -80,7 +95,7 @@ def _is_title(line: str) -> bool:
     """A pair with one good number is a mistyped point: skipping it would renumber the others."""
     if _COUNT.fullmatch(line) or line.lower().startswith("version"):
         return True
-    cells = _cells(line)
+    cells = split_pair(line)
     return not (any if len(cells) == 2 else all)(map(is_value, cells))
 
 
@@ -91,13 +106,17 @@ def write_points(path: PathLike, points: Float[ArrayLike, "points 2"]) -> None:
         path: the file, which is replaced if it exists.
         points: 0-based (x, y). An unlabelled point is NaN, and is written as `nan nan`.
     """
-    path, points = Path(path), np.asarray(points, dtype=np.float64)
+    path, points = Path(path), as_floats("points", points)
     if path.suffix.lower() != ".pts":
-        raise ValueError(f"{path}: write_points writes .pts files; write_annotations writes CSV")
+        raise ValueError(
+            f"{path}: write_points writes .pts files; write_annotations writes CSV and TPS"
+        )
     if points.ndim != 2 or points.shape[1] != 2 or not len(points):
         raise ValueError(f"points must have shape (points, 2), not {points.shape}")
     if np.isinf(points).any():
         raise ValueError("points must be finite, or NaN where unlabelled")
-    rows = "".join(f"{x:.6f} {y:.6f}\n" for x, y in points + 1)
+    check_counts(1, len(points), "points")
+    cells = coordinate_cells(as_coordinates("points", points + 1), 6)
+    rows = "".join(f"{x or 'nan'} {y or 'nan'}\n" for x, y in cells)
     with replacing(path) as temporary:
         temporary.write_text(f"version: 1\nn_points: {len(points)}\n{{\n{rows}}}\n", "ascii")

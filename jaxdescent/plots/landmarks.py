@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, Shaped
 
-from jaxdescent.io.images import to_bytes
+from jaxdescent.io.pixels import to_bytes
 from jaxdescent.landmarks import metrics
 from jaxdescent.runtime.extras import require
 
