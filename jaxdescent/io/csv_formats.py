@@ -89,7 +89,7 @@ def _box_columns(names: list[str], bare: bool) -> tuple[list[int], bool]:
     """The four columns of a box, if any, and whether the last two are its width and height."""
     columns = {name.replace("_", ""): c for c, name in reversed(list(enumerate(names)))}
     for layout in (*_CORNERS, *_BARE_CORNERS, *_SIZES):
-        prefixes = list(_BOX_PREFIXES)
+        prefixes: list[str] = list(_BOX_PREFIXES)
         if bare or (layout not in _BARE_CORNERS and layout[0] != "x"):
             prefixes.append("")
         # Any word will do, as in face_x, face_y, face_w and face_h, where points cannot be meant.

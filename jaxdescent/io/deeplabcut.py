@@ -28,8 +28,8 @@ _UNIQUE = "single"  # the "individual" that holds the parts which belong to no a
 
 
 def is_deeplabcut(text: str) -> bool:
-    level = r"^[ \t\"']*+(bodyparts|coords)[\"']?[ \t,;|]"
-    return len({name.lower() for name in re.findall(level, text[: 2**22], re.I | re.M)}) == 2
+    last_of_header = r"^[ \t\"]*+coords[ \t\",;|]++x[ \t\",;|]++y"
+    return re.search(last_of_header, text[: 2**22], re.I | re.M) is not None
 
 
 def scorer_of(path: Path) -> str | None:
@@ -105,10 +105,10 @@ def _columns(levels: dict[str, Row]) -> tuple[int, dict[str, dict[str, list[int]
     found: dict[tuple[str, str], dict[str, int]] = {}
     animal = part = ""
     for column, axis in enumerate(axes):
-        if column < n_index or axis in ("", "likelihood"):
-            continue
+        if axis == "z":
+            raise ValueError(f"{where}: 3-D points, where points in a frame are needed")
         if axis not in ("x", "y"):
-            raise ValueError(f"{where}: expected x, y or likelihood, found {axis[:40]!r}")
+            continue
         # A spreadsheet that merges equal cells leaves all but the first blank.
         part = _cell(levels["bodyparts"], column) or part
         animal = _cell(levels.get("individuals"), column) or animal

@@ -65,7 +65,7 @@ class _Records:
     def where(self, row: int) -> str:
         return f"{self.path}, line {self.lines[row]}"
 
-    def refuse(self, is_bad: Bool[np.ndarray, " rows"], cause: str) -> None:
+    def refuse(self, is_bad: Bool[np.ndarray, " rows"] | np.bool, cause: str) -> None:
         if is_bad.any():
             raise ValueError(f"{self.where(int(is_bad.argmax()))}: {cause}")
 

@@ -45,7 +45,8 @@ def read_image(path: PathLike, *, exif: bool = True) -> Shaped[np.ndarray, "heig
 def image_size(path: Path, exif: bool) -> tuple[int, int]:
     """The width and height of what `read_image` would give."""
     with _open(path) as image:
-        return image.size[::-1] if exif and turn_of(image.orientation())[0] else image.size
+        width, height = image.size
+        return (height, width) if exif and turn_of(image.orientation())[0] else (width, height)
 
 
 def _read(path: Path, exif: bool, size: tuple[int, int] | None) -> np.ndarray:

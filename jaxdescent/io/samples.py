@@ -60,7 +60,7 @@ def mask_placeholders(
     `cells` are the coordinates as the file spells them, x and y in turn.
     """
     unlabelled = (points[:, 0] == points[:, 1]) & np.isin(points[:, 0], placeholders)
-    for index in np.flatnonzero(unlabelled):
+    for index in np.flatnonzero(unlabelled).tolist():
         unlabelled[index] = not is_literal(cells[2 * index])
     return np.where(unlabelled[:, None], np.nan, points)
 

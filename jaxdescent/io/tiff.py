@@ -92,6 +92,8 @@ class Stack:
                 ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
                 if max(ends) > self._file.filehandle.size:
                     raise ValueError("it is cut short")
+                if math.prod(page.chunked) > len(page.dataoffsets) and not page.is_contiguous:
+                    raise ValueError("it has fewer strips than its size needs")
                 values = page.asarray(maxworkers=1)
             # tifffile's axes are separate channels, depth, height, width, interleaved channels.
             values = np.moveaxis(values.reshape(page.shaped), 0, -1).reshape(sizes[1], sizes[0], -1)

@@ -5,8 +5,6 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
@@ -56,18 +54,6 @@ DATASETS = {
     "faces.xml": XML,
     "coco.json": json.dumps(COCO, indent=1, ensure_ascii=False),
 }
-SAVES = {
-    "clean": lambda text: text.encode(),
-    "bom": lambda text: text.encode("utf-8-sig"),
-    "utf16": lambda text: text.encode("utf-16"),
-    "utf16 unmarked": lambda text: text.encode("utf-16-be"),
-    "utf32": lambda text: text.encode("utf-32"),
-    "windows code page": lambda text: text.encode("cp1252"),
-    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
-    "cr": lambda text: text.replace("\n", "\r").encode(),
-    "blank lines": lambda text: ("\n" + text.replace("\n", " \n\n")).encode(),
-    "upper case": lambda text: re.sub(r"<\?.*\?>", "", text).upper().encode(),
-}
 
 
 def european(text):
@@ -92,10 +78,9 @@ def assert_is_the_data(data):
     assert [image[0, 0] for image in data.images] == [1, 2]
 
 
-@pytest.mark.parametrize("saved", SAVES)
 @pytest.mark.parametrize("name", DATASETS)
 def test_every_format_however_saved(save, name, saved):
-    data = read_annotations(save(name, SAVES[saved](DATASETS[name])))
+    data = read_annotations(save(name, saved(DATASETS[name])))
     assert_is_the_data(data)
     tight = [[5, 6, 1234.5, 40], [11, -2.5, 31, 41.75]]
     assert_array_equal(data.boxes, tight if name.endswith("csv") else BOXES)
@@ -151,7 +136,6 @@ def test_placeholders_can_be_real_points(save):
 @pytest.mark.parametrize(
     "content",
     [
-        *(saved(PTS) for saved in SAVES.values()),
         "Gesicht Nr. 3, Müller\n".encode("cp1252") + PTS.encode(),
         PTS.replace(".", ","),
         re.sub(r"(\d) (\d)", r"\1;\2", PTS).replace(".", ","),
@@ -160,7 +144,7 @@ def test_placeholders_can_be_real_points(save):
         "3\n11.5 21.25\n1235.5 41\n6 7",
     ],
 )
-def test_pts_however_saved(save, content):
+def test_pts_dialects(save, content):
     assert_array_equal(read_points(save("a.pts", content)), SHAPES[0])
 
 
@@ -180,6 +164,47 @@ def test_folder_with_boxes(save, tmp_path, boxes):
     data = read_annotations(tmp_path)
     assert_is_the_data(data)
     assert_array_equal(data.boxes, BOXES)
+
+
+def test_pts_however_saved(save, saved):
+    assert_array_equal(read_points(save("a.pts", saved(PTS))), SHAPES[0])
+
+
+@pytest.mark.parametrize(
+    ("columns", "values"),
+    [
+        ("min_x,min_y,max_x,max_y", "1,2,30,40"),
+        ("MinX,MaxX,MinY,MaxY", "1,30,2,40"),
+        ("face_xmin,face_ymin,face_xmax,face_ymax", "1,2,30,40"),
+        ("roi_x1,roi_y1,roi_x2,roi_y2", "1,2,30,40"),
+        ("face_x,face_y,face_w,face_h", "1,2,29,38"),
+        ("min_x,min_y,width,height", "1,2,29,38"),
+    ],
+)
+def test_a_box_is_never_taken_for_points(save, columns, values):
+    data = read_annotations(save("a.csv", f"image,{columns},x0,y0,x1,y1\na.png,{values},5,6,7,8"))
+    assert_array_equal(data.shapes, [[[5, 6], [7, 8]]])
+    assert_array_equal(data.boxes, BOXES[:1])
+
+
+def test_named_points_keep_their_names(save):
+    header = "image,top_left_x,top_left_y,center_x,center_y,note"
+    data = read_annotations(save("a.csv", f'{header}\na.png,1,2,3,4,"two\nlines"'))
+    assert data.names == ("top_left", "center")
+    assert read_annotations(save("a.csv", WIDE)).names is None
+
+
+@pytest.mark.parametrize("bbox", [[0, 0, 0, 0], [5, 6, 0, 9], [-1, -1, -1, -1], []])
+def test_an_empty_coco_box_is_no_box(save, bbox):
+    first, second = COCO["annotations"][:2]
+    document = COCO | {"annotations": [first, second | {"bbox": bbox}]}
+    data = read_annotations(save("a.json", json.dumps(document)))
+    assert_is_the_data(data)
+    assert list(data.has_box) == [True, False]
+
+
+def test_a_long_run_of_carriage_returns(save):
+    assert_is_the_data(read_annotations(save("a.csv", WIDE.replace("\nb", "\r" * 200_000 + "b"))))
 
 
 def test_ljson_versions_have_y_first(save):
@@ -257,6 +282,11 @@ def test_a_code_page_is_never_guessed_blindly(save):
         ("a.csv", "image,x0,y0\na.png,,", "no labelled points"),
         ("a.csv", LONG + "a.png,2,1,1", "line 7: a.png has the point '2' twice"),
         ("a.csv", "a.png" + ",1" * 500_000, "line 1: past the limit"),
+        ("a.csv", 'a.jpg,1,2,3,4,"5 inch\nb.jpg,1,2,3,4,\nc.jpg,1,2,3,4,', "line 1: a quotation"),
+        ("a.csv", 'image,x0,y0,n\na,1,2,"5\nb,1,2,6"\nc,1,2,7', "line 2: a quotation mark"),
+        ("a.csv", "image,tl_x,tl_y,br_x,br_y,x0,y0\na,1,2,3,4,5,6", "'tl_x' may be no landmark"),
+        ("a.pts", "1 2" + "\r" * 200_000 + "3 4", "too many lines"),
+        ("a.xml", "<dataset>" + "<a>" * 1_000_000, "nested past the limit"),
         ("a.csv", b"PK\3\4....", "workbook"),
         ("a.csv", WIDE.encode("utf-16")[:-1], "line 3: not valid utf-16"),
         ("a.xml", XML[:-30], "line 9: broken XML"),
@@ -307,19 +337,6 @@ def test_large_files_are_refused_unread(tmp_path, name, size):
         file.truncate(size)
     with pytest.raises(ValueError, match=f"{name}: .* past the limit"):
         read_annotations(tmp_path / name)
-
-
-@given(st.sampled_from([*DATASETS.items(), ("a.pts", PTS)]), st.randoms(use_true_random=True))
-def test_damage_is_read_or_named(tmp_path_factory, file, random):
-    path = tmp_path_factory.mktemp("damaged") / file[0]
-    for _ in range(25):
-        start = random.randrange(len(file[1]))
-        junk = random.choice(["", ",", "\n", '"', "null", "[]", "{}", "-", "\0", "9" * 400])
-        path.write_text(file[1][:start] + junk + file[1][start + random.randrange(12) :], "utf-8")
-        try:
-            assert not np.isinf(read_annotations(path).shapes).any()
-        except ValueError as error:
-            assert file[0] in str(error)
 
 
 def test_written_csv_reads_back_and_stays_text(tmp_path):

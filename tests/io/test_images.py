@@ -60,6 +60,26 @@ def test_exif_orientation(turned):
     assert_array_equal(upright, np.rot90(stored, -1))
 
 
+def test_flaws_in_exif_do_not_cost_the_photo(tmp_path):
+    entries = struct.pack("<HHIHH", 0x0112, 3, 1, 6, 0) + struct.pack("<HHI4s", 0x011A, 2, 3, b"72")
+    exif = b"Exif\0\0II*\0\x08\0\0\0\x02\0" + entries + bytes(4)  # XResolution is text
+    Image.fromarray(GREY).save(tmp_path / "a.jpg", exif=exif)
+    stored = read_image(tmp_path / "a.jpg", exif=False)
+    assert_array_equal(read_image(tmp_path / "a.jpg"), np.rot90(stored, -1))
+    for junk in (b"junk", b"Exif\0\0MM\0*\xff", exif[:19]):
+        Image.fromarray(GREY).save(tmp_path / "a.png", exif=junk)
+        assert_array_equal(read_image(tmp_path / "a.png"), GREY)
+
+
+def test_an_animation_is_no_photo_but_a_jpeg_with_a_preview_is(tmp_path):
+    first, second = Image.fromarray(GREY), Image.fromarray(255 - GREY)
+    first.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[second])
+    assert read_image(tmp_path / "a.jpg").shape == GREY.shape
+    first.save(tmp_path / "a.gif", save_all=True, append_images=[second])
+    with pytest.raises(ValueError, match="a.gif: 2 pictures"):
+        read_image(tmp_path / "a.gif")
+
+
 def test_points_and_image_share_a_frame(turned):
     def read(x, y, size, **options):
         image = {"id": 1, "file_name": "a.jpg", **size}

@@ -1,4 +1,5 @@
 import struct
+from fractions import Fraction
 
 import av
 import numpy as np
@@ -31,16 +32,41 @@ def test_grey_and_odd_sizes(tmp_path):
     assert_allclose(np.stack(list(video)), np.full((3, 34, 48), 128), atol=3)
 
 
-def test_a_phone_video_is_turned_upright(tmp_path):
+@pytest.mark.parametrize(
+    ("matrix", "shown"),
+    [
+        ((0, 1, -1, 0), lambda frame: np.rot90(frame, -1)),
+        ((0, -1, 1, 0), np.rot90),
+        ((-1, 0, 0, -1), lambda frame: np.rot90(frame, 2)),
+        ((-1, 0, 0, 1), np.fliplr),
+        ((1, 0, 0, -1), np.flipud),
+        ((0, 1, 1, 0), lambda frame: frame.swapaxes(0, 1)),
+        ((0, -1, -1, 0), lambda frame: np.rot90(frame, 2).swapaxes(0, 1)),
+    ],
+)
+def test_the_display_matrix_turns_and_mirrors(tmp_path, matrix, shown):
     path = tmp_path / "a.mp4"
-    write_video(path, frames())
-    data = bytearray(path.read_bytes())
-    matrix = data.index(b"tkhd") + 44
-    data[matrix : matrix + 20] = struct.pack(">5i", 0, 65536, 0, -65536, 0)  # 90° clockwise
+    write_video(path, frames(2))
+    stored, data = list(read_video(path)), bytearray(path.read_bytes())
+    start, (a, b, c, d) = data.index(b"tkhd") + 44, (65536 * entry for entry in matrix)
+    data[start : start + 20] = struct.pack(">5i", a, b, 0, c, d)
     path.write_bytes(data)
-    frame = next(iter(read_video(path)))
-    assert frame.shape == (64, 48, 3)
-    assert frame[8, 40, 0] > 180
+    assert_allclose(list(read_video(path)), [shown(frame) for frame in stored])
+
+
+@pytest.mark.parametrize(
+    "milliseconds", [range(0, 10_000, 500), [*range(0, 400, 40), *range(960, 10_000, 1000)]]
+)
+def test_the_rate_is_the_mean_and_not_the_declared_one(tmp_path, milliseconds):
+    with av.open(str(tmp_path / "a.mkv"), "w") as container:
+        stream = container.add_stream("mpeg4", 25, width=64, height=48)
+        stream.codec_context.time_base = Fraction(1, 1000)
+        for pixels, stamp in zip(frames(20), milliseconds, strict=True):
+            frame = av.VideoFrame.from_ndarray(pixels)
+            frame.pts, frame.time_base = stamp, Fraction(1, 1000)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
+    assert read_video(tmp_path / "a.mkv").fps == pytest.approx(2, rel=0.01)
 
 
 def test_a_title_in_a_legacy_encoding(tmp_path):
