@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Shaped, UInt8
 
 from jaxdescent.image.convert import as_picture, white_level
-from jaxdescent.runtime.inputs import as_array
 
 MAX_PIXELS = 120_000_000
 ORIENTATION = 0x0112  # the tag's number in EXIF and TIFF
@@ -62,7 +61,7 @@ def as_frame(
     """
     if isinstance(image, np.ma.MaskedArray):
         image = image.filled(np.nan if image.dtype.kind == "f" else 0)
-    pixels = np.asarray(as_array(name, as_picture(image, name), narrowed=False))
+    pixels = np.asarray(as_picture(image, name, narrowed=False))
     if pixels.dtype.kind not in "uif":  # Booleans and JAX's small floats have no file format.
         pixels = pixels * np.uint8(255) if pixels.dtype == bool else pixels.astype(np.float32)
     return pixels[..., 0] if pixels.shape[2] == 1 else pixels
