@@ -4,6 +4,7 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
@@ -13,8 +14,10 @@ from jaxdescent.core.problems.problem import Curvature, Model, Problem, Scalar
 from jaxdescent.core.solver import loop
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.pose import features
-from jaxdescent.pose.camera import Camera, read_camera, read_pixels
+from jaxdescent.pose.camera import Camera
 from jaxdescent.pose.features import Shape, Table
+from jaxdescent.pose.inputs import read_camera, read_pixels
+from jaxdescent.pose.origin import check_near_origin
 from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
 from jaxdescent.pose.result import Pose, as_pose
 from jaxdescent.pose.rotations import as_matrix
@@ -63,6 +66,8 @@ class Estimator(eqx.Module):
         """
         pixels = read_pixels(pixels, len(self.points))
         camera = read_camera(camera_matrix, distortion)
+        if isinstance(self.points, np.ndarray):  # trained in float64, and loaded with x64 off
+            check_near_origin(self.points, float_width(self.points))
         return _estimate(self, pixels, camera, self.polish if polish is None else bool(polish))
 
     def __repr__(self) -> str:

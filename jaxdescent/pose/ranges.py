@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxdescent.pose.camera import check_rotations, read_array
+from jaxdescent.pose.inputs import check_rotations, read_array
 from jaxdescent.pose.rotations import from_angles
 from jaxdescent.runtime.compiling import compiled
 

@@ -18,6 +18,7 @@ from jaxdescent.runtime.trees import all_finite
 # Errors as shares of the pixels' RMS distance from their mean: the most that a pose may leave,
 # and the most at which a point counts as matched when a robust loss lets others go.
 _WORST_FIT, _MATCHED = 0.25, 0.1
+_MOST_ROUNDING = 0.25  # pixels
 
 
 class Pose(Result):
@@ -30,8 +31,9 @@ class Pose(Result):
             pixels, outliers included.
         steps: The stages and trial points that led to this pose.
         status: A value of `jd.Status`; `message` puts it in words. `DEGENERATE` is fewer than
-            four different points, or points on a line; `INFEASIBLE`, an object behind the camera
-            or a mirrored one; `OFF_TARGET`, a pose that does not explain the pixels.
+            four different points, points on a line, or points too far from their origin for
+            the float type; `INFEASIBLE`, an object behind the camera or a mirrored one;
+            `OFF_TARGET`, a pose that does not explain the pixels.
         success: Whether the status is `Status.CONVERGED`.
     """
 
@@ -57,6 +59,10 @@ def as_pose(
     rms = jnp.where(mean == 0, 0, jnp.sqrt(jnp.where(mean == 0, 1, mean)))
     found = as_matrix(x[:4]), x[4:] - as_matrix(x[:4]) @ centre, rms
     solution = _checked(*lax.stop_gradient((problem, solution, squares, largest_rms)))
+    # R·point and the translation cancel, so far from the origin their rounding shows in pixels.
+    rounding = jnp.finfo(x.dtype).eps / 2 * jnp.abs(centre).max() * problem.camera.focal_length
+    too_coarse = solution.success & (rounding > _MOST_ROUNDING * jnp.abs(x[4:]).max())
+    solution = with_status(solution, too_coarse, Status.DEGENERATE)
     rotation, translation, rms = (jnp.where(finite, part, jnp.nan) for part in found)
     return Pose(rotation, translation, rms, solution.steps, solution.status, solution.success)
 

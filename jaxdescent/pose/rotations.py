@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdescent.core.linear.dense import diagonal
 from jaxdescent.runtime.compiling import compiled
-from jaxdescent.runtime.inputs import float_width
+from jaxdescent.runtime.inputs import as_array, float_width
 
 Quaternion = Float[Array, "4"]
 # Coordinates are kept apart, as arrays of any one shape: a last axis of three does not vectorise.
@@ -27,7 +27,8 @@ def rotation_matrix(vector: Float[ArrayLike, "*batch 3"]) -> Float[Array, "*batc
     >>> (quarter_turn @ jnp.array([1.0, 0, 0])).round().astype(int).tolist()
     [0, 1, 0]
     """
-    vector = jnp.asarray(vector, float_width(vector))
+    vector = _as_floats("vector", vector)
+    vector = vector[:, 0] if vector.shape == (3, 1) else vector  # OpenCV's layout
     if vector.shape[-1:] != (3,):
         raise ValueError(f"vector must have shape (..., 3), not {vector.shape}")
     return _exponential(vector)
@@ -38,10 +39,23 @@ def rotation_vector(matrix: Float[ArrayLike, "*batch 3 3"]) -> Float[Array, "*ba
 
     The angle between rotations A and B is the length of `rotation_vector(A @ B.T)`.
     """
-    matrix = jnp.asarray(matrix, float_width(matrix))
+    matrix = _as_floats("matrix", matrix)
     if matrix.shape[-2:] != (3, 3):
         raise ValueError(f"matrix must have shape (..., 3, 3), not {matrix.shape}")
     return _logarithm(matrix)
+
+
+def _as_floats(name: str, value: ArrayLike) -> Array:
+    array = as_array(name, value, narrowed=False)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+    return jnp.asarray(array, float_width(array))
+
+
+def rodrigues(vector: Float[np.ndarray, "3"]) -> Float[np.ndarray, "3 3"]:
+    """`rotation_matrix` on the host, where float64 is always at hand."""
+    angle, skew = np.linalg.norm(vector) / np.pi, np.cross(np.eye(3), vector)
+    return np.eye(3) + np.sinc(angle) * skew + np.sinc(angle / 2) ** 2 / 2 * skew @ skew
 
 
 @compiled

@@ -14,13 +14,21 @@ from jaxdescent.core.solver import loop
 from jaxdescent.core.solver.implicit import with_implicit_derivatives
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.core.solver.status import Status
-from jaxdescent.pose.camera import Camera, read_camera, read_pixels, read_pose, read_rows
+from jaxdescent.pose.camera import Camera
+from jaxdescent.pose.inputs import read_camera, read_pixels, read_pose, read_rows
+from jaxdescent.pose.origin import (
+    check_near_origin,
+    distant_origin,
+    from_local,
+    to_local,
+    translation_to,
+)
 from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
 from jaxdescent.pose.result import Pose, as_pose
 from jaxdescent.pose.rotations import as_quaternion
 from jaxdescent.pose.starts import starts
 from jaxdescent.runtime.compiling import compiled
-from jaxdescent.runtime.inputs import float_width
+from jaxdescent.runtime.inputs import float_width, is_traced
 from jaxdescent.runtime.loops import in_chunks
 
 
@@ -41,7 +49,8 @@ def solve(
 
     Args:
         points: The object, flat or not, in any unit. Four must be seen, and not on one line.
-        pixels: Where each point was seen, as (x, y); NaN if it was not.
+            If it is far from its origin and x64 is off, the pose holds NumPy float64 arrays.
+        pixels: Where each point was seen, as (x, y); NaN or masked if it was not.
         camera_matrix: [[fx, skew, cx], [0, fy, cy], [0, 0, 1]].
         distortion: OpenCV's (k1, k2, p1, p2[, k3[, k4, k5, k6[, s1, s2, s3, s4[, τx, τy]]]]).
         initial: A `Pose` or `(rotation, translation)` to refine, in place of the search.
@@ -56,7 +65,16 @@ def solve(
     points = read_rows("points", points, 3)
     pixels, camera = read_pixels(pixels, len(points)), read_camera(camera_matrix, distortion)
     check_loss(loss)
-    return _solve(points, pixels, camera, _read_initial(initial), loss)
+    start, dtype = _read_initial(initial), float_width((points, pixels), camera)
+    origin = distant_origin(points, dtype, others=(pixels, camera, start, loss))
+    if origin is None:
+        return _solve(points, pixels, camera, start, loss)
+    start = None if start is None else (start[0], translation_to(origin, *start))
+    pose = _solve(to_local(origin, points, dtype), pixels, camera, start, loss)
+    if is_traced(pose):  # under jit, though every argument is a constant
+        check_near_origin(points, dtype)
+        return _solve(points, pixels, camera, _read_initial(initial), loss)
+    return from_local(origin, pose)
 
 
 def _read_initial(initial: Any) -> tuple[Array, Array] | None:

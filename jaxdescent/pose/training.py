@@ -12,9 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxdescent import sdm
 from jaxdescent.core.linear.dense import Vector
 from jaxdescent.pose import features
-from jaxdescent.pose.camera import perspective, read_rows
+from jaxdescent.pose.camera import perspective
 from jaxdescent.pose.estimator import Estimator, standard_shape
 from jaxdescent.pose.features import Sums
+from jaxdescent.pose.inputs import read_rows
+from jaxdescent.pose.origin import check_near_origin
 from jaxdescent.pose.ranges import cluster, mean_rotation, read_poses, sample_poses
 from jaxdescent.pose.reprojection import Placement
 from jaxdescent.pose.rotations import as_quaternion, dot, turned
@@ -167,4 +169,5 @@ def _read_object(points: Any) -> Array:
     sizes = np.linalg.svd(values - values.mean(axis=0), compute_uv=False)
     if sizes[1] <= 1e-4 * sizes[0]:
         raise ValueError("points lie on one line, so no view can show the turn about it")
+    check_near_origin(points, float_width(points))
     return points
