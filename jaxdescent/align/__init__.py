@@ -4,7 +4,8 @@ from jaxdescent.align.aligner import Aligner, Alignment
 from jaxdescent.align.appearance import pca
 from jaxdescent.align.learning import learn
 from jaxdescent.align.preparation import prepare
+from jaxdescent.align.resampling import warp
 from jaxdescent.align.residual import Residual
 from jaxdescent.align.tracking import track
 
-__all__ = ["Aligner", "Alignment", "Residual", "learn", "pca", "prepare", "track"]
+__all__ = ["Aligner", "Alignment", "Residual", "learn", "pca", "prepare", "track", "warp"]

@@ -46,6 +46,7 @@ class Alignment(Result):
             the coefficients of your appearance images; or empty, if the algorithm models none.
         score: The correlation of the warped image's edges with the template's, in the direction
             where it is least: near 1 for a clean match, and near 0 for an unrelated picture.
+            Noise lowers it, so a success may have a low score.
         overlap: The share of the template that lies within the image.
         steps: How many steps were taken, over all levels and attempts.
         status: A value of `Status`; `message` puts it in words.
@@ -81,6 +82,8 @@ class Aligner(eqx.Module):
     _determined: Bool[Array, ""]
     _has_images: bool = eqx.field(static=True)
     _guess: Guess | None = None
+    _test_significance: bool = eqx.field(static=True, default=False)
+    _unit: Float[Array, ""] | None = None  # that pixels are measured in, if theirs is extreme
 
     def __check_init__(self) -> None:
         checks.check_choice("warp", self.warp, PARAMETERS)
@@ -92,7 +95,7 @@ class Aligner(eqx.Module):
         The call compiles itself for each shape of image, and works under `jit`, `vmap` and `grad`.
 
         Args:
-            image: Grey or colour, integer or float. NaN marks pixels to ignore.
+            image: Grey or colour, integer or float. NaN or a mask marks pixels to ignore.
             initial: A 3 × 3 or 2 × 3 warp to start from; by default the identity. The answer is
                 this, composed with a warp of the aligner's family.
             history: Whether to record the steps on the finest level.
@@ -119,6 +122,8 @@ def _align(aligner: Aligner, image: Pixels, initial: Pixels, history: bool) -> A
         aligner = _in_grey(aligner)
     finest, parts = aligner._finest, parts_of(aligner.algorithm, aligner._has_images)
     scene, frame = as_scene(image, len(finest.template), dtype), Frame(*finest.weights.shape)
+    if aligner._unit is not None:
+        scene = scene / aligner._unit
     problem = AlignmentProblem((finest, View(scene)), aligner.loss, parts, PARAMETERS[aligner.warp])
 
     initial = jnp.asarray(initial, dtype)
@@ -132,6 +137,7 @@ def _align(aligner: Aligner, image: Pixels, initial: Pixels, history: bool) -> A
         aligner._guess,
         aligner.tol,
         aligner.min_score,
+        test_significance=aligner._test_significance,
         levels=coarse_levels(aligner.levels),
         max_steps=aligner.max_steps,
         retry=aligner.retry,

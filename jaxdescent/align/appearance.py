@@ -70,7 +70,7 @@ def as_stack(images: Any, name: str) -> Float[Pixels, "count height width channe
             f"{name} must be a list of images, or an array of shape (count, height, width) or "
             f"(count, height, width, channels), not of shape {np.shape(images)}"
         )
-    images = images if isinstance(images, list | tuple) else on_host(images)
+    images = on_host(images) if isinstance(images, jax.Array) else images
     pictures = [
         to_float(on_host(one) if isinstance(one, jax.Array) else one, f"{name}[{i}]")
         for i, one in enumerate(images)

@@ -14,7 +14,7 @@ from jaxdescent.align.warps import PARAMETERS, Frame
 from jaxdescent.core.problems.losses import Loss, Tukey, check_loss
 from jaxdescent.image.convert import Pixels, to_float
 from jaxdescent.runtime import checks
-from jaxdescent.runtime.inputs import array_module, float_width, is_traced
+from jaxdescent.runtime.inputs import array_module, as_array, float_width, is_traced
 
 _SMALLEST_SIDE = 3
 _SMALLEST_BLURRED = 48  # a smaller template cannot spare the information to estimate blur
@@ -39,7 +39,8 @@ def prepare(
     See Baker, Gross and Matthews, "Lucas-Kanade 20 Years On: A Unifying Framework: Part 3" (2003).
 
     Args:
-        template: T. Grey or colour; integers are scaled to [0, 1].
+        template: T. Grey or colour; integers are scaled to [0, 1]. NaN or masked pixels are
+            left out.
         warp: `"translation"`, `"euclidean"`, `"similarity"`, `"affine"` or `"homography"`.
         algorithm: `"sic"`, `"sic-ea"`, `"po"`, `"po-ss"`, `"nic"` or `"nic-ss"`; the robust
             `"rsic"`, `"rsic-ea-sc"`, `"rnic"`, `"rnic-sc"` or `"rpo-h"`; or, with no appearance,
@@ -54,8 +55,9 @@ def prepare(
         retry: Whether a pyramid that ends on a poor match is begun again from nearby starts.
         tol: Stop when no parameter's step would move the template's edge by this many pixels.
         max_steps: The limit on steps on the finest level.
-        min_score: A match that scores less is `OFF_TARGET`. By default 0.6, or 0.45 for a robust
-            algorithm, which can be right where part of the template is hidden.
+        min_score: If given, a match is `OFF_TARGET` just when it scores less. By default the
+            limit is 0.6, or 0.45 for a robust algorithm, and a statistical test can overrule it:
+            that accepts a right match of noisy pictures, and refuses one that rests on noise.
 
     >>> y, x = np.mgrid[:60, :80]
     >>> image = np.sin(x / 5) * np.cos(y / 7) + np.sin((x + 2 * y) / 11)
@@ -72,6 +74,7 @@ def prepare(
     has_images = appearance is not None
     name = choose(algorithm, has_images, loss is not None)
     parts, n = parts_of(name, has_images), PARAMETERS[warp]
+    test_significance = min_score is None
     if min_score is None:
         min_score = 0.45 if parts.robust else 0.6
     checks.check_number("min_score", min_score, -1, 1, "[]")
@@ -82,6 +85,10 @@ def prepare(
     picture, weights, images = (
         xp.asarray(a, float if xp is np else dtype) for a in (picture, weights, images)
     )
+
+    unit = _extreme_unit(picture)
+    if unit is not None:
+        picture = picture / unit
 
     frame = Frame(*weights.shape)
     if levels is None:
@@ -103,9 +110,9 @@ def prepare(
         stack = xp.concatenate([picture[None], basis])
         finest, coarse = build_levels(stack, weights, parts, n, int(levels), blur)
         determined = is_determined(finest, n)
-    arrays = finest, coarse, mixing, tol, min_score
+    arrays = finest, coarse, mixing * (unit or 1), tol, min_score, unit
     arrays = jax.tree.map(lambda part: array_module(part).asarray(part, dtype), arrays)
-    (finest, coarse, mixing, tolerance, least_score), determined = jax.device_put(
+    (finest, coarse, mixing, tolerance, least_score, unit), determined = jax.device_put(
         (arrays, determined)
     )
     return Aligner(
@@ -122,7 +129,15 @@ def prepare(
         _mixing=mixing,
         _determined=determined,
         _has_images=has_images,
+        _test_significance=test_significance,
+        _unit=unit,
     )
+
+
+def _extreme_unit(picture: Pixels) -> float | None:
+    """A power of two near the pixels' size, if that is extreme enough to strain float32."""
+    largest = 1.0 if is_traced(picture) else float(np.abs(picture).max())
+    return None if largest == 0 or 1e-6 < largest < 1e6 else 2.0 ** round(np.log2(largest))
 
 
 def read_template(
@@ -135,17 +150,22 @@ def read_template(
     shape = picture.shape[:2]
     if min(shape) < _SMALLEST_SIDE:
         raise ValueError(f"template must be at least 3 × 3 pixels, not {shape[0]} × {shape[1]}")
-    mask = np.ones(shape, bool) if mask is None else on_host(mask)
+    if np.ma.isMaskedArray(mask):
+        mask = mask.filled(0)
+    mask = np.ones(shape, bool) if mask is None else on_host(as_array("mask", mask, narrowed=False))
     if mask.shape not in (shape, (*shape, 1)) or mask.dtype.kind not in "buif":
         raise ValueError(
             f"mask must hold a number for each of the template's {shape} pixels, "
             f"but is {mask.dtype} of shape {mask.shape}"
         )
     weights = (mask if mask.dtype.kind == "f" else mask != 0).astype(picture.dtype).reshape(shape)
+    weights = weights * (picture == picture).all(axis=2)  # NaN is missing
     if not is_traced(weights) and not (
         0 <= weights.min() <= weights.max() < np.inf and weights.any()
     ):
-        raise ValueError("mask must be finite and not negative, and keep at least one pixel")
+        raise ValueError(
+            "mask must be finite and not negative, and keep at least one pixel that is not NaN"
+        )
     return _masked(picture.transpose(2, 0, 1), weights, "template"), weights / weights.max()
 
 

@@ -14,8 +14,8 @@ from jaxdescent.align.guess import Guess
 from jaxdescent.align.levels import Level
 from jaxdescent.align.problem import AlignmentProblem, Estimate
 from jaxdescent.align.scene import coarse_views
-from jaxdescent.align.verdict import Match, judge, measure
-from jaxdescent.align.warps import Matrix, compose
+from jaxdescent.align.verdict import Match, Outcome, assess
+from jaxdescent.align.warps import PARAMETERS, Matrix, compose
 from jaxdescent.core.methods.newton import GaussNewton
 from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.core.solver.loop import Limits, run, with_status
@@ -29,20 +29,12 @@ _COARSE_STEPS = 12
 _COARSE_TOL = 0.1  # in pixels of the level
 # Steps on the finest level cost most. After this many, only a promising attempt gets more.
 _TRIAL_STEPS = 3
-_PROMISING = 0.75  # as a share of the least plausible score
-# A match this good competes with the others, even if it could not be reported as a success.
-_PLAUSIBLE = 0.45
 # A score that ends the search, without a loss and with one, which expects occlusion. Below it, a
 # match may still be the best that there is.
-_SURE, _SURE_IF_ROBUST = 0.7, 0.6
+_ENOUGH, _ENOUGH_IF_ROBUST = 0.7, 0.6
 _SHIFT, _ZOOM = 0.4, 1.3  # of the later starts; the shift is in units of half the template
 
 Count = Int[Array, ""]
-
-
-class Outcome(NamedTuple):
-    solution: Solution
-    match: Match
 
 
 class _Attempt(NamedTuple):
@@ -71,6 +63,7 @@ class Search(eqx.Module):
     guess: Guess | None
     tol: Scalar
     min_score: Scalar
+    test_significance: bool = eqx.field(static=True)
     levels: range = eqx.field(static=True)  # the coarse ones
     max_steps: int = eqx.field(static=True)
     retry: bool = eqx.field(static=True)
@@ -95,8 +88,10 @@ class Search(eqx.Module):
         last = len(self.stages) - 1
         whole = last - len(self.levels)  # the first stage that moves every parameter
         sides = (1, 0), (-1, 0), (0, 1), (0, -1)
-        nearby = [_Attempt(zoom=1 / _ZOOM), _Attempt(zoom=_ZOOM)]
-        nearby += [_Attempt(_SHIFT * x, _SHIFT * y, 1 / _ZOOM) for x, y in sides]
+        # A warp that cannot scale could not undo a zoom.
+        zoom = _ZOOM if self.problem.parameters >= PARAMETERS["similarity"] else 1
+        nearby = [_Attempt(zoom=1 / zoom), _Attempt(zoom=zoom)]
+        nearby += [_Attempt(_SHIFT * x, _SHIFT * y, 1 / zoom) for x, y in sides]
         attempts = [_Attempt()]
         if self.retry and self.levels:
             attempts += [nearby[0], _Attempt(stage=whole), *nearby[1:]]
@@ -110,15 +105,11 @@ class Search(eqx.Module):
             list(dict.fromkeys([first, attempts[0], *later, *attempts])) if self.retry else [first]
         )
 
-    def run(self, start: Matrix) -> Outcome:
+    def run(self, start: Matrix) -> tuple[Solution, Match]:
         """The best match that the attempts find from `start`."""
-        solution, match = self._best(start) if len(self.attempts) > 1 else self._only(start)
-        doubtful = solution.success & (match.score < self.min_score)
-        return Outcome(with_status(solution, doubtful, Status.OFF_TARGET), match)
-
-    @property
-    def _least_score(self) -> Scalar:
-        return jnp.minimum(self.min_score, _PLAUSIBLE)
+        best = self._best(start) if len(self.attempts) > 1 else self._only(start)
+        doubtful = best.solution.success & ~best.accepted
+        return with_status(best.solution, doubtful, Status.OFF_TARGET), best.match
 
     def _only(self, start: Matrix) -> Outcome:
         def only(_: None) -> Iteration:
@@ -141,35 +132,38 @@ class Search(eqx.Module):
 
     def _best(self, start: Matrix) -> Outcome:
         enough = jnp.maximum(
-            _SURE if self.problem.loss is None else _SURE_IF_ROBUST, self.min_score
+            _ENOUGH if self.problem.loss is None else _ENOUGH_IF_ROBUST, self.min_score
         )
         # A history is that of one solve, which must then not be cut in two.
         trial = self.max_steps if self.history else min(_TRIAL_STEPS, self.max_steps)
         blank = self._unstarted(start)
 
-        def turn(state: _Progress) -> Iteration:
+        def attempt_once(state: _Progress) -> Iteration:
             attempt, best, latest, resuming, steps = state
             fresh = *self._begin(start, attempt, ~resuming), trial
             resumed = latest, len(self.stages) - 1, self.max_steps - trial
-            solution, match = self._descend(*select(resuming, resumed, fresh))
+            new = self._descend(*select(resuming, resumed, fresh))
+            solution = new.solution
             cut_short = (
                 (solution.status == Status.MAX_STEPS.value) & ~resuming & (trial < self.max_steps)
             )
-            resuming = cut_short & (match.score >= _PROMISING * self._least_score)
-            new = Outcome(with_status(solution, cut_short, Status.OFF_TARGET), match)
+            resuming = cut_short & new.promising
+            new = new._replace(solution=with_status(solution, cut_short, Status.OFF_TARGET))
 
-            confirmed = best.solution.success & (_gap(new, best) < 1)
+            confirmed = best.solution.success & (_distance(new, best) < 1)
             # A later attempt must be a success to displace the one that was asked for.
-            better = new.solution.success & (_merit(new) > _merit(best) + 0.01)
+            gain = _merit(new, self.min_score) - _merit(best, self.min_score)
+            better = new.solution.success & (gain > 0.01)
             best = select((attempt == 0) | better, new, best)
             attempt, steps = attempt + ~resuming, steps + solution.steps
-            sure = confirmed | (best.solution.success & (best.match.score >= enough))
+            found = confirmed | (best.solution.success & (best.match.score >= enough))
             result = best._replace(solution=dataclasses.replace(best.solution, steps=steps))
             state = _Progress(attempt, best, solution.x, resuming, steps)
-            return Iteration(state, sure | (attempt >= len(self.attempts)), result)
+            return Iteration(state, found | (attempt >= len(self.attempts)), result)
 
         zero = jnp.int32(0)
-        return iterate(turn, _Progress(zero, blank, blank.solution.x, jnp.array(False), zero))[0]
+        first = _Progress(zero, blank, blank.solution.x, jnp.array(False), zero)
+        return iterate(attempt_once, first)[0]
 
     def _descend(self, x: Estimate, first: Count | int, finest_steps: Count | int) -> Outcome:
         """Run the stages from the `first` on."""
@@ -181,26 +175,25 @@ class Search(eqx.Module):
 
         def solve(index: Count, earlier: Solution) -> Solution:
             level, moving = stages[index]
-            posed = dataclasses.replace(problem, moving=moving)
+            staged = dataclasses.replace(problem, moving=moving)
             if coarse is not None:
                 place = jnp.maximum(level - self.levels[0], 0)
                 own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, place, 0, False), coarse)
-                posed = dataclasses.replace(posed, coarse=own, on_coarse=level > 0)
+                staged = dataclasses.replace(staged, coarse=own, on_coarse=level > 0)
             tol = jnp.where(level > 0, _COARSE_TOL * (1 << level).astype(dtype), self.tol)
             steps = jnp.where(index < len(stages) - 1, _COARSE_STEPS, finest_steps)
             # A stage seldom recovers from one that moved everything and did not settle.
-            astray = (index > len(stages) - 1 - len(self.levels)) & (
+            unconverged = (index > len(stages) - 1 - len(self.levels)) & (
                 earlier.status != Status.CONVERGED.value
             )
-            steps = jnp.where(astray & (level > 0), _TRIAL_STEPS, steps)
+            steps = jnp.where(unconverged & (level > 0), _TRIAL_STEPS, steps)
             limits = Limits(tol / frame.radius, steps, self._rows)
-            solution = run(GaussNewton(), posed, earlier.x, limits)
+            solution = run(GaussNewton(), staged, earlier.x, limits)
             return dataclasses.replace(solution, steps=earlier.steps + solution.steps)
 
         start = dataclasses.replace(self._unstarted(x.matrix).solution, x=x)
         solution = lax.fori_loop(jnp.int32(first), jnp.int32(len(stages)), solve, start)
-        match = measure(problem, solution.x)
-        return Outcome(judge(solution, match, self._least_score), match)
+        return assess(problem, solution, self.min_score, self.test_significance)
 
     @property
     def _rows(self) -> int:
@@ -222,15 +215,16 @@ class Search(eqx.Module):
             success=no,
             history=log if self.history else None,
         )
-        return Outcome(solution, Match(appearance, zero, zero, no, no))
+        return Outcome(solution, Match(appearance, zero, zero), no, no)
 
 
-def _merit(outcome: Outcome) -> Scalar:
+def _merit(outcome: Outcome, min_score: Scalar) -> Scalar:
     """Successes first; and a small part in view must match better to count as much."""
-    solution, match = outcome
-    return jnp.nan_to_num(match.score * jnp.sqrt(match.overlap)) + 2 * solution.success
+    score, overlap = outcome.match.score, outcome.match.overlap
+    score = jnp.where(outcome.accepted, jnp.maximum(score, min_score), score)
+    return jnp.nan_to_num(score * jnp.sqrt(overlap)) + 2 * outcome.solution.success
 
 
-def _gap(first: Outcome, second: Outcome) -> Scalar:
+def _distance(first: Outcome, second: Outcome) -> Scalar:
     """About how many pixels apart two answers put the template's edge."""
     return jnp.abs(first.solution.x.matrix - second.solution.x.matrix)[:2].max()

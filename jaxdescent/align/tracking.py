@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxdescent.align.aligner import Aligner, Alignment
 from jaxdescent.align.warps import as_matrix
+from jaxdescent.image.convert import as_picture
 from jaxdescent.runtime.inputs import float_width, is_traced
 
 
@@ -40,7 +41,10 @@ def track(aligner: Aligner, frames: Iterable[Any], initial: Any = None) -> Align
     if is_traced(
         (aligner, start, frames if isinstance(frames, jax.Array | list | tuple) else None)
     ):
-        stack = jnp.asarray(frames)
+        if isinstance(frames, jax.Array):
+            stack = frames
+        else:
+            stack = jnp.stack([as_picture(frame, "each frame") for frame in frames])
         start = jnp.asarray(start, float_width(stack, aligner._finest.template))
         return jax.lax.scan(follow, start, stack)[1]
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 
 from jaxdescent.align.problem import AlignmentProblem, Estimate, for_channels, is_seen, solve_gram
 from jaxdescent.align.scene import Picture, Plane, stored
+from jaxdescent.align.significance import SMALLEST_SIDE, edge_evidence
 from jaxdescent.core.linear.dense import Vector, nonzero
 from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.core.solver.loop import with_status
@@ -17,6 +18,9 @@ from jaxdescent.core.solver.status import Status
 from jaxdescent.image.sampling import inside
 
 _LEAST_OVERLAP = 0.25
+# A score this high competes with other attempts, even if it could not be reported as a success.
+_PLAUSIBLE = 0.45
+_PROMISING = 0.75  # as a share of the least plausible score
 # Edges are differences across this many pixels, which noise and blur disturb less than one.
 _SPAN = 4
 # A direction counts as having no edges if, of the product of the two pictures' energies, it has
@@ -29,11 +33,54 @@ class Match(NamedTuple):
     appearance: Vector  # λ
     score: Scalar
     overlap: Scalar
-    flat: Bool[Array, ""]  # what is in view has no edges in some direction
-    blank: Bool[Array, ""]  # the image holds no finite pixel there
+
+
+class Outcome(NamedTuple):
+    """The end of one descent. Its solution is a success if the match is at least plausible."""
+
+    solution: Solution
+    match: Match
+    accepted: Bool[Array, ""]  # the match is good enough to report as a success
+    promising: Bool[Array, ""]  # it could become so with more steps
 
 
 def measure(problem: AlignmentProblem, x: Estimate) -> Match:
+    return _compare(problem, x)[0]
+
+
+def assess(
+    problem: AlignmentProblem, solution: Solution, min_score: Scalar, test_significance: bool
+) -> Outcome:
+    """`solution`, with any failure that its match shows."""
+    match, flat, pictures = _compare(problem, solution.x)
+    plausible_score = jnp.minimum(min_score, _PLAUSIBLE)
+    plausible, accepted = match.score >= plausible_score, match.score >= min_score
+    promising = match.score >= _PROMISING * plausible_score
+    if test_significance and min(problem.frame) >= SMALLEST_SIDE:
+        consistent, likely, significant = edge_evidence(*pictures, problem.parameters, ~accepted)
+        # An occluder can hide all the edges that show some motion.
+        consistent |= problem.loss is not None
+        plausible, accepted = ((one & consistent) | significant for one in (plausible, accepted))
+        promising |= likely
+
+    view = problem.finest[1]
+    centre = view.locate(solution.x.matrix, *jnp.zeros((2, 1, 1), match.score.dtype))
+    all_nan = (match.overlap == 0) & inside(view.pixels.shape[1:], *centre)[0, 0]
+    # A later cause overrides an earlier one.
+    for failed, cause in [
+        (solution.success & ~plausible, Status.OFF_TARGET),
+        (flat, Status.DEGENERATE),
+        (match.overlap < _LEAST_OVERLAP, Status.INFEASIBLE),
+        (all_nan, Status.NON_FINITE),
+    ]:
+        solution = with_status(solution, failed, cause)
+    return Outcome(solution, match, accepted, promising)
+
+
+def _compare(
+    problem: AlignmentProblem, x: Estimate
+) -> tuple[Match, Bool[Array, ""], tuple[Picture, Picture, Plane]]:
+    """The match; whether some direction has no edges; and the image, the model and the weights."""
     level, view = problem.finest
     values = stored(view.sample(x.matrix, level.x, level.y))[:, :-1]
     appearance, basis = x.appearance, level.jacobian[problem.parameters :]
@@ -42,30 +89,11 @@ def measure(problem: AlignmentProblem, x: Estimate) -> Match:
         weighted = basis * for_channels(weights, error)[None]
         appearance = solve_gram(weighted @ basis.T, weighted @ error.ravel())
     model, seen = problem.expected(appearance, level), is_seen(values)
-    # The loss has no say in the score: it would hide just the pixels that tell of a wrong match.
-    shown = jnp.where(seen, level.weights, 0)
-    score, flat = _edge_agreement(jnp.where(seen[None], values, 0), model, shown)
-    overlap = shown.sum() / nonzero(jnp.sum(level.weights))
-    centre = view.locate(x.matrix, *jnp.zeros((2, 1, 1), x.matrix.dtype))
-    return Match(
-        appearance,
-        score,
-        overlap,
-        flat,
-        (overlap == 0) & inside(view.pixels.shape[1:], *centre)[0, 0],
-    )
-
-
-def judge(solution: Solution, match: Match, least_score: Scalar) -> Solution:
-    """`solution`, with any failure that the match shows. The most telling cause comes last."""
-    for failed, cause in [
-        (solution.success & ~(match.score >= least_score), Status.OFF_TARGET),
-        (match.flat, Status.DEGENERATE),
-        (match.overlap < _LEAST_OVERLAP, Status.INFEASIBLE),
-        (match.blank, Status.NON_FINITE),
-    ]:
-        solution = with_status(solution, failed, cause)
-    return solution
+    # The loss's weights are left out: they would hide just the pixels that show a wrong match.
+    weights = jnp.where(seen, level.weights, 0)
+    pictures = jnp.where(seen[None], values, 0), model, weights
+    score, flat = _edge_agreement(*pictures)
+    return Match(appearance, score, weights.sum() / nonzero(jnp.sum(level.weights))), flat, pictures
 
 
 def _edge_agreement(image: Picture, model: Picture, weights: Plane) -> tuple[Scalar, Array]:
@@ -94,14 +122,14 @@ def _edge_agreement(image: Picture, model: Picture, weights: Plane) -> tuple[Sca
     found_squares, expected_squares = (e[0] ** 2 + e[1] ** 2 for e in (found, expected))
     cap = (each @ expected_squares) / nonzero(each.sum()) + 1e-24
     # Only where the model has edges does it matter what the image has.
-    say = each * expected_squares / (expected_squares + cap)
+    importance = each * expected_squares / (expected_squares + cap)
     rows = jnp.concatenate(
         [
             found * lax.rsqrt(found_squares + cap)[None],
             expected * lax.rsqrt(expected_squares + cap)[None],
         ]
     )
-    products = (rows * say[None]) @ rows.T
+    products = (rows * importance[None]) @ rows.T
 
     # Along each direction: the product of the two pictures' edges, and the square of each.
     forms = np.zeros((3, _DIRECTIONS.shape[1], 4, 4))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdescent.image.convert import Pixels
-from jaxdescent.runtime.inputs import array_module, is_traced
+from jaxdescent.runtime.inputs import array_module, as_array
 
 Matrix = Float[Array, "3 3"]
 
@@ -115,7 +115,8 @@ def project(matrix: Matrix, x: Array, y: Array) -> tuple[Array, Array]:
 
 def as_matrix(matrix: Any, name: str) -> Pixels:
     """Check a user's warp, and complete it if it has two rows."""
-    xp = jnp if is_traced(matrix) else np
+    matrix = as_array(name, matrix, narrowed=False)
+    xp = array_module(matrix)
     matrix = xp.asarray(matrix)
     if matrix.dtype.kind not in "fiu" or matrix.shape not in ((3, 3), (2, 3)):
         raise ValueError(

@@ -26,6 +26,9 @@ def as_picture(
     give it, with NaN there. If `narrowed`, one that 32 bits would ruin is refused while x64 is off.
     """
     pixels = as_pixels(image, name)
+    stored = _integer_type(image) if pixels.dtype.kind == "f" and pixels is not image else None
+    if stored is not None:
+        pixels = pixels.astype(np.float32) / white_level(stored)
     if pixels.ndim == 2:
         pixels = pixels[:, :, None]
     if pixels.ndim != 3 or pixels.shape[2] > 4 or 0 in pixels.shape:
@@ -35,13 +38,13 @@ def as_picture(
         )
     channels = 1 if pixels.shape[2] < 3 else 3
     pixels = pixels if pixels.shape[2] == channels else pixels[:, :, :channels]
-    if narrowed and isinstance(pixels, np.ndarray) and pixels.itemsize == 8 and not x64_is_on():
-        _check_contrast(name, pixels)
+    if narrowed:
+        check_contrast(name, pixels)
     return pixels
 
 
 def as_pixels(image: Any, name: str) -> Shaped[Pixels, "..."]:
-    """`image` as a plain array of real numbers, of any shape."""
+    """`image` as a plain array of real numbers, of any shape, with NaN for masked pixels."""
     if getattr(image, "mode", None) in ("P", "PA", "CMYK", "YCbCr", "HSV"):
         image = image.convert("RGB")  # a Pillow image whose raw values are not grey or RGB
     try:
@@ -53,9 +56,6 @@ def as_pixels(image: Any, name: str) -> Shaped[Pixels, "..."]:
         ) from None
     if not (pixels.dtype.kind in "buif" or jnp.issubdtype(pixels.dtype, np.floating)):
         raise TypeError(f"{name} must be an array of pixels, which are real, not {pixels.dtype}")
-    stored = _integer_type(image) if pixels.dtype.kind == "f" and pixels is not image else None
-    if stored is not None:
-        return pixels.astype(np.float32) / white_level(stored)
     return pixels
 
 
@@ -68,8 +68,10 @@ def _integer_type(image: Any) -> np.dtype | None:
     return None
 
 
-def _check_contrast(name: str, pixels: np.ndarray) -> None:
+def check_contrast(name: str, pixels: Pixels) -> None:
     """Refuse a picture whose range of values is lost in 32 bits. Flat parts alone do no harm."""
+    if not isinstance(pixels, np.ndarray) or pixels.itemsize < 8 or x64_is_on():
+        return
 
     def check(values: np.ndarray) -> None:
         values = values[np.isfinite(values)] if values.dtype.kind == "f" else values
@@ -81,7 +83,8 @@ def _check_contrast(name: str, pixels: np.ndarray) -> None:
         with contextlib.suppress(ValueError):
             sample = pixels[:: len(pixels) // 32 + 1, :: pixels.shape[1] // 32 + 1]
             if sample.max() > sample.min():
-                return check(sample)
+                check(sample)
+                return
     check(pixels)
 
 

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.ndimage
 import skimage.data
@@ -122,10 +123,14 @@ def test_a_template_that_cannot_fix_the_warp_is_degenerate(scene, image):
     assert result.status == Status.DEGENERATE and np.isfinite(result.matrix).all()
 
 
-def test_noise_on_stripes_is_not_taken_for_texture(scene):
-    first, second = np.sin(X / 4) + np.random.default_rng(0).normal(0, 0.1, (2, 130, 160)).astype(
-        np.float32
-    )
+@pytest.mark.parametrize(
+    "image",
+    [np.sin(X / 4), np.sin((X + 0.4 * Y) / 3), np.cos(np.hypot(X - 76, Y - 64) / 3)],
+    ids=["stripes", "oblique", "rings"],
+)
+@pytest.mark.parametrize("noise", [0.1, 0.3])
+def test_noise_is_not_taken_for_the_texture_that_a_pattern_lacks(scene, image, noise):
+    first, second = np.float32(image + np.random.default_rng(0).normal(0, noise, (2, 130, 160)))
     assert not jd.align.prepare(first[30:94, 40:120])(second, scene.start).success
 
 
@@ -172,13 +177,38 @@ def test_a_robust_loss_sees_past_occlusion(scene, aligner):
     assert scene.error(aligner(image, scene.start).matrix, AFFINE) > 0.4
 
 
-def test_a_doubtful_match_is_returned_but_is_no_success_without_a_loss(scene, aligner):
+def test_a_noisy_match_is_a_success_unless_min_score_is_given(scene, aligner):
     image = scene.image(AFFINE)
-    noise = np.random.default_rng(0).normal(size=image.shape).astype(np.float32)
-    results = [aligner(image + size * noise, scene.start) for size in np.arange(0.1, 0.4, 0.02)]
-    doubtful = [result for result in results if 0.47 < result.score < 0.6]
-    assert doubtful and {int(result.status) for result in doubtful} == {Status.OFF_TARGET}
-    assert max(scene.error(result.matrix, AFFINE) for result in doubtful) < 1.5
+    image += 0.3 * np.random.default_rng(0).normal(size=image.shape).astype(np.float32)
+    result = aligner(image, scene.start)
+    assert result.success and result.score < 0.58 and scene.error(result.matrix, AFFINE) < 1.5
+    for limit, status in (0.6, Status.OFF_TARGET), (0.3, Status.CONVERGED):
+        result = jd.align.prepare(scene.template, min_score=limit)(image, scene.start)
+        assert result.status == status and scene.error(result.matrix, AFFINE) < 1.5
+
+
+def test_other_forms_of_the_arrays_give_the_same_answer(scene, aligner):
+    image = scene.image(AFFINE)
+    expected = aligner(image, scene.start).matrix
+    for form in (lambda a: a.astype(a.dtype.newbyteorder(">")), pd.DataFrame, np.ma.masked_array):
+        result = jd.align.prepare(form(scene.template))(form(image), form(scene.start))
+        assert scene.error(result.matrix, expected) < 1e-3
+
+
+def test_masked_pixels_are_missing_from_either_picture(scene):
+    template, image = scene.template.copy(), scene.image(AFFINE)
+    template[10:30, 10:30] = image[60:80, 80:100] = 9999
+    template, image = (np.ma.masked_equal(picture, 9999) for picture in (template, image))
+    result = jd.align.prepare(template)(image, scene.start)
+    assert result.success and scene.error(result.matrix, AFFINE) < 0.1 and result.overlap < 0.95
+
+
+def test_extreme_units_do_not_matter_in_float32(scene):
+    for unit in np.float32([1e-20, 1e20]):
+        aligner = jd.align.prepare(unit * scene.template)
+        result = aligner(unit * (0.6 * scene.image(AFFINE) + 0.2), scene.start)
+        assert result.success and scene.error(result.matrix, AFFINE) < 0.1
+        np.testing.assert_allclose(result.appearance / np.array([1, unit]), [0.6, 0.2], atol=0.02)
 
 
 def test_colour_integers_and_grey(colour_scene):

@@ -31,6 +31,7 @@ TEMPLATE = np.random.default_rng(0).random((20, 24))
         ({"tol": -1}, "tol must lie in"),
         ({"template": TEMPLATE[:2]}, "at least 3 × 3"),
         ({"template": TEMPLATE * np.inf}, "template holds pixels that are not finite"),
+        ({"template": TEMPLATE * np.nan}, "one pixel that is not NaN"),
         ({"template": "face.png"}, "template must be an array of pixels"),
     ],
 )
