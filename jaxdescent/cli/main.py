@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxdescent import __version__
-from jaxdescent.cli import compare
+from jaxdescent.cli import align, compare
 from jaxdescent.cli.landmarks import parser as landmarks
 
 _INTERRUPTED = 130
@@ -22,6 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="jaxdescent", description="Nonlinear least squares in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxdescent {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    align.add_commands(subparsers)
     compare.add_commands(subparsers)
     landmarks.add_commands(subparsers)
     options = parser.parse_args(arguments)
