@@ -38,6 +38,18 @@ def timed(function, *arguments, repeats=5):
     return result, best
 
 
+def interleaved(runs, repeats):
+    """Each function's result and best time. They take turns, as a machine's speed drifts."""
+    rounds = [{name: timed(run, repeats=1) for name, run in runs.items()} for _ in range(repeats)]
+    return {name: min((one[name] for one in rounds), key=lambda pair: pair[1]) for name in runs}
+
+
+def on_one_core():
+    """Keep this process on one core, where the system allows. Call it before JAX starts."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
 def compiled(function, *arguments):
     """`function` compiled for these arguments, and the seconds that tracing and compiling took."""
     start = time.perf_counter()

@@ -5,18 +5,16 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxdescent.core.methods.chain import Chain
+from jaxdescent.core.methods.dogleg import Dogleg
+from jaxdescent.core.methods.iterate import Iterate, Trial
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxdescent.core.methods.method import Method
 from jaxdescent.core.methods.newton import GaussNewton, Newton
 from jaxdescent.core.methods.optax import Optax
 from jaxdescent.core.problems.losses import Cauchy, Huber, SoftL1, Trimmed, Tukey
 from jaxdescent.core.solver.api import least_squares, minimize
-from jaxdescent.core.solver.curvature import (
-    Covariance,
-    as_residual,
-    covariance,
-    gauss_newton_hessian,
-    hessian,
-)
+from jaxdescent.core.solver.covariance import Covariance, covariance
+from jaxdescent.core.solver.hessians import as_residual, gauss_newton_hessian, hessian
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.core.solver.status import Status
 from jaxdescent.io.models import load, save
@@ -37,14 +35,18 @@ __all__ = [
     "Chain",
     "Comparison",
     "Covariance",
+    "Dogleg",
     "GaussNewton",
     "Huber",
+    "Iterate",
     "LevenbergMarquardt",
+    "Method",
     "Newton",
     "Optax",
     "SoftL1",
     "Solution",
     "Status",
+    "Trial",
     "Trimmed",
     "Tukey",
     "align",

@@ -25,6 +25,20 @@ def data_dir():
     pytest.skip("no real data: set JAXDESCENT_DATA (see docs/benchmarks.md)")
 
 
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX prepares a program for its compiler."""
+    seen = []
+
+    def note(event, seconds, **details):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Compiled programs hold memory maps, of which a process may have only so many."""

@@ -1,4 +1,4 @@
-"""Curve fits for the batch benchmarks: Gaussian peaks on a constant background."""
+"""Curve fits for the batch benchmarks: peaks, decays and logistic steps, on a background."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -37,8 +37,34 @@ def make(count, peaks=1, points=64, dtype=np.float64, off=0.15, seed=0):
             total = total + p[k] * xp.exp(-0.5 * ((grid - p[peaks + k]) / p[2 * peaks + k]) ** 2)
         return total
 
-    data = model(truth.T[..., None], np) + NOISE * rng.normal(size=(count, points))
-    arrays = [array.astype(dtype) for array in (truth, starts, data)]
+    return _with_data(model, grid, truth, starts, rng)
+
+
+def make_decays(count, seed=0):
+    def model(p, xp=jnp):
+        return p[0] * xp.exp(-p[1] * grid) + p[2]
+
+    grid = np.linspace(0, 10, 48)
+    return _drawn(model, grid, (1, 0.3, 0.2), (3, 1.5, 1), count, seed)
+
+
+def make_logistics(count, seed=0):
+    def model(p, xp=jnp):
+        return p[0] / (1 + xp.exp(p[2] * (p[1] - grid))) + p[3]
+
+    grid = np.linspace(0, 10, 32)
+    return _drawn(model, grid, (1, 3, 0.8, 0.2), (3, 7, 2.5, 1), count, seed)
+
+
+def _drawn(model, grid, low, high, count, seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform(low, high, (count, len(low)))
+    return _with_data(model, grid, truth, truth * rng.normal(1, 0.15, truth.shape), rng)
+
+
+def _with_data(model, grid, truth, starts, rng):
+    data = model(truth.T[..., None], np) + NOISE * rng.normal(size=(len(truth), len(grid)))
+    arrays = [array.astype(grid.dtype) for array in (truth, starts, data)]
     return Fits(lambda p, y: model(p) - y, model, grid, *arrays)
 
 

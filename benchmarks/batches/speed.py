@@ -1,4 +1,6 @@
-"""Many small curve fits through plain jit(vmap(...)), beside Optimistix and a SciPy loop."""
+"""Many small curve fits through plain jit(vmap(...)), on one core, beside C++ and Python."""
+
+from functools import partial
 
 import jax
 import lineax
@@ -8,11 +10,15 @@ import scipy.optimize
 
 import jaxdescent as jd
 from benchmarks import common
-from benchmarks.batches.fits import make, solved
+from benchmarks.batches import tiny_solver
+from benchmarks.batches.fits import NOISE, make, make_decays, make_logistics, solved
+
+PARTS = ("native", "python")
+BOUNDS = np.array([0, 0, 0.05, 0]), np.array([10.0, 10, 5, 10])
 
 
-def ours(fits):
-    return lambda start, data: jd.least_squares(fits.residual, start, data).x
+def ours(fits, **options):
+    return lambda start, data: jd.least_squares(fits.residual, start, data, **options).x
 
 
 def with_optimistix(fits):
@@ -43,51 +49,66 @@ def with_scipy(fits, count):
     return np.array([solve(residual, x, jacobian, method="lm", args=(y,)).x for x, y in pairs])
 
 
-def race(name, fits, repeats, single=False):
+def program(solve, fits):
+    """A function that solves the whole batch, and the time that compiling it took."""
     inputs = jax.device_put((fits.starts, fits.data))
-    rows = []
-    for library, build in (("jaxdescent", ours), ("Optimistix", with_optimistix)):
-        members = list(zip(*inputs, strict=True)) if single else [inputs]
-        compile_time = np.inf
-        for _ in range(min(repeats, 3)):
-            jax.clear_caches()
-            solve = build(fits) if single else jax.vmap(build(fits))
-            program, seconds = common.compiled(solve, *members[0])
-            compile_time = min(compile_time, seconds)
+    jax.clear_caches()
+    compiled, seconds = common.compiled(jax.vmap(solve), *inputs)
+    return partial(compiled, *inputs), f"{seconds:.2f}"
 
-        def run(program=program, members=members):
-            return [program(*member).block_until_ready() for member in members]
 
-        x, seconds = common.timed(run, repeats=repeats)
-        x = np.reshape(x, fits.starts.shape)
-        rows.append([name, library, seconds / len(x), solved(fits, x), f"{compile_time:.2f}"])
-    return rows
+def race(case, fits, entrants, repeats):
+    """Table rows for entrants (name → (run, compile time)); ratios are to the first."""
+    results = common.interleaved({name: run for name, (run, _) in entrants.items()}, repeats)
+    each = {name: seconds / len(x) for name, (x, seconds) in results.items()}
+    first = next(iter(each.values()))
+    return [
+        [case, name, f"{1e6 * each[name]:.2f}", f"{each[name] / first:.2f}"]
+        + [f"{solved(fits, x):.2%}", entrants[name][1]]
+        for name, (x, _) in results.items()
+    ]
 
 
 def main():
-    flags = common.parser(__doc__).parse_args()
+    parser = common.parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    flags = parser.parse_args()
+    common.on_one_core()
     jax.config.update("jax_enable_x64", True)
-    count, repeats = (200, 1) if flags.quick else (10_000, 3)
+    count, repeats = (200, 1) if flags.quick else (10_000, 15)
     # The first compilation of a process also starts the compiler, which is nobody's cost.
     common.compiled(lambda a: jax.numpy.linalg.cholesky(a @ a), np.eye(2))
+    rows, peaks = [], make(count)
 
-    fits = make(count)
-    races = [race(f"{count} fits, float64", fits, repeats)]
-    x, seconds = common.timed(with_scipy, fits, count // 5, repeats=1)
-    races[0].append([races[0][0][0], "SciPy loop", seconds / len(x), solved(fits, x), "-"])
-    if not flags.quick:
-        races.append(race(f"{count} fits, starts 3% off", make(count, off=0.03), repeats))
-        with jax.enable_x64(False):
-            races.append(race(f"{count} fits, float32", make(count, dtype=np.float32), repeats))
-        races.append(race("1000 fits, 16 parameters, 512 points", make(1000, 5, 512), 2))
-    races.append(race("one fit at a time", make(count // 50), 5 * repeats, single=True))
+    if "native" in flags.parts:
+        builds = {"-O1": ["-O1"]} if flags.quick else tiny_solver.BUILDS
+        if reason := tiny_solver.why_absent():
+            print(f"TinySolver is skipped: {reason}")
+            builds = {}
+        peers = {name: tiny_solver.build(options, flags.output) for name, options in builds.items()}
+        models = {"peak": peaks, "decay": make_decays(count), "logistic": make_logistics(count)}
+        for model, fits in list(models.items())[: 1 if flags.quick else None]:
+            entrants = {"jaxdescent": program(ours(fits), fits)}
+            if model == "peak" and not flags.quick:
+                entrants["with bounds"] = program(ours(fits, bounds=BOUNDS), fits)
+                entrants["with Huber"] = program(ours(fits, loss=jd.Huber(1.345 * NOISE)), fits)
+            for name, solve in peers.items():
+                entrants[f"TinySolver {name}"] = partial(solve, model, fits), "-"
+            rows += race(model, fits, entrants, repeats)
 
-    header = ["Case", "Library", "µs a fit", "Time ÷ ours", "Solved", "Compile (s)"]
-    rows = [
-        [name, library, f"{1e6 * each:.1f}", f"{each / rows[0][2]:.1f}", f"{share:.2%}", compiling]
-        for rows in races
-        for name, library, each, share, compiling in rows
-    ]
+    if "python" in flags.parts:
+        cases = {"peak": peaks}
+        if not flags.quick:
+            cases["peak, float32"] = make(count, dtype=np.float32)
+            cases["5 peaks, 512 points"] = make(200, 5, 512)
+        for case, fits in cases.items():
+            with jax.enable_x64(fits.data.dtype == np.float64):
+                builders = {"jaxdescent": ours, "Optimistix": with_optimistix}
+                entrants = {name: program(build(fits), fits) for name, build in builders.items()}
+                if fits is peaks:
+                    entrants["SciPy loop"] = partial(with_scipy, fits, count // 5), "-"
+                rows += race(case, fits, entrants, min(repeats, 2))
+    header = ["Model", "Solver", "µs a fit", "Time ÷ ours", "Solved", "Compile (s)"]
     common.print_table(header, rows)
 
 

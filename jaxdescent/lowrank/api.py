@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxdescent.core.methods.chain import check_method
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
-from jaxdescent.core.solver.loop import Method, default_tolerance
+from jaxdescent.core.methods.method import Method, check_method
+from jaxdescent.core.solver.loop import default_tolerance
 from jaxdescent.lowrank.inputs import read_factor, read_matrix, thinned, width_of
 from jaxdescent.lowrank.observations import Observations, Sparse
 from jaxdescent.lowrank.restarts import Plan, Progress, Tally, search, search_in_steps

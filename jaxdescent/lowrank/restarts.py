@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxdescent.core.methods.method import Method
 from jaxdescent.core.problems.problem import Scalar
-from jaxdescent.core.solver.loop import Limits, Method
+from jaxdescent.core.solver.loop import Limits
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.lowrank.columns import Basis
 from jaxdescent.lowrank.starts import graded, random_basis

@@ -1,6 +1,6 @@
 """`vmap`, past one core and past memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -24,6 +24,10 @@ _CHUNK_BYTES = 32 * 2**20
 _MOST_PER_DEVICE = 10_000
 # Many chunks keep every core busy to the end, but each costs a call.
 _CHUNKS_PER_CORE, _FEWEST_PER_CHUNK = 16, 64
+_LAPACK = frozenset(
+    ("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr")
+    + ("schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve")
+)
 
 
 def batch(
@@ -44,6 +48,7 @@ def batch(
             and each gets the whole result.
         chunk_size: How many problems one call solves. By default, up to 32 MiB of input.
         cores: How many chunks run at once. By default one for each core of a CPU, without a mesh.
+            A function that calls LAPACK gets half the cores, and its own threads use the rest.
         progress: True for a progress bar, or a function `(done, total)`.
 
     >>> def root(square):
@@ -55,14 +60,14 @@ def batch(
     if is_traced(batched):
         raise TypeError("jd.batch compiles its own chunks; under jit or grad, use jax.vmap")
     count, mesh = count_members("batched", batched), flat_mesh(mesh)
-    cores = count_workers(cores, mesh)
     first = jax.tree.map(lambda leaf: _rows(leaf, 0, 1, 1)[0, ...], batched)
+    closed = snapshot("function", lambda member, _: function(*member), (first,), None)
+    cores = count_workers(cores, mesh, closed.program.operations)
     if chunk_size is None:
         each = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
         chunk_size = default_chunk_size(count, each, cores) * round_up(1, mesh)
     check_count("chunk_size", chunk_size, 1)
     size, results = round_up(min(chunk_size, count), mesh), None
-    closed = snapshot("function", lambda member, _: function(*member), (first,), None)
 
     def solve(start: int) -> PyTree:
         chunk = jax.tree.map(lambda leaf: _rows(leaf, start, count, size), batched)
@@ -75,14 +80,18 @@ def batch(
     return results
 
 
-def count_workers(cores: int | None, mesh: Mesh | None = None) -> int:
-    """How many chunks to run at once."""
+def count_workers(
+    cores: int | None, mesh: Mesh | None = None, operations: Collection[str] = ()
+) -> int:
+    """How many chunks of a program with these `operations` to run at once."""
+    # LAPACK on a batch waits for XLA's threads, so it hangs if callers hold all of them.
+    most = max(count_cores() // 2, 1) if _LAPACK.intersection(operations) else None
     if cores is None:
-        return count_cores() if mesh is None and jax.default_backend() == "cpu" else 1
+        return most or count_cores() if mesh is None and jax.default_backend() == "cpu" else 1
     check_count("cores", cores, 1)
     if mesh is not None and cores > 1:
         raise ValueError("a mesh shares each chunk among its devices; pass cores or mesh, not both")
-    return int(cores)
+    return min(int(cores), most or int(cores))
 
 
 def default_chunk_size(count: int, member_bytes: int, cores: int) -> int:

@@ -8,7 +8,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
-from jaxdescent.runtime.loops import MOST_LANES
+from jaxdescent.runtime.lanes import MOST_LANES
 from jaxdescent.runtime.tracing import close
 from jaxdescent.runtime.trees import select
 

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from jaxdescent.runtime.narrowing import check_narrowing
 
 _NATIVE = (jax.Array, jax.core.Tracer)
+_TYPED = (*_NATIVE, np.ndarray, np.generic, jax.ShapeDtypeStruct, jax.core.ShapedArray)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -65,8 +66,10 @@ def _read(name: str, value: Any) -> np.ndarray:
     if hasattr(value, "toarray"):
         raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
     try:
-        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
-            return np.ma.stack(value)
+        if isinstance(value, list | tuple) and value and is_array_like(value[0]):
+            value = [_read(name, part) for part in value]
+            if any(map(np.ma.isMaskedArray, value)):
+                return np.ma.stack(value)
         array = value if np.ma.isMaskedArray(value) else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be an array, with rows of one length") from error
@@ -155,7 +158,7 @@ def float_width(*trees: PyTree) -> np.dtype:
         dtypes = [
             jnp.finfo(jnp.result_type(leaf)).dtype
             for leaf in jax.tree.leaves(tree)
-            if hasattr(leaf, "dtype")
+            if isinstance(leaf, _TYPED)
             and jnp.issubdtype(leaf.dtype, jnp.inexact)
             and not getattr(leaf, "weak_type", False)
         ]

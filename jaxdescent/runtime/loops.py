@@ -1,10 +1,10 @@
 """Loops that `jax.vmap` runs well.
 
 Left alone, `vmap` advances a whole batch in lock-step until its slowest member is done. On a
-CPU, `iterate` keeps a few lanes busy instead: as many as fit in cache, each taking the next
-member as soon as its own has finished.
+CPU, `iterate` runs small members one after another inside one kernel, and others in lanes.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -15,17 +15,14 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxdescent.runtime.platforms import by_platform
-from jaxdescent.runtime.tracing import Closed, close
-from jaxdescent.runtime.trees import all_finite, packers, select, silenced, zeros_like_shapes
-
-# The budget for one array across all lanes, which leaves room in L2 for several of them.
-_CACHE_BYTES = 256 * 1024
-_FEWEST_LANES, MOST_LANES = 16, 128
-_MEMBERS_PER_LANE = 200
+from jaxdescent.runtime import kernels, lanes
+from jaxdescent.runtime.programs import Program, shape_of
+from jaxdescent.runtime.tracing import close
+from jaxdescent.runtime.trees import all_finite, silenced
 
 
 class Iteration(NamedTuple):
@@ -43,14 +40,25 @@ def iterate(
 ) -> tuple[PyTree, PyTree]:
     """Repeat `body` until it is done; return its last result and a log of `rows` records.
 
-    The body may be run again on a state that is done, and that turn is thrown away. Nothing
+    `state` is the first state, or a function that makes it, which spares a batch from storing it.
+    The body may be run again on a state that is done, and that pass is thrown away. Nothing
     is differentiated: callers attach a derivative of their own.
     """
-    state = jax.tree.map(jnp.asarray, state)
-    closed = close(body, state)
-    operands, structure = jax.tree.flatten((closed, state))
-    loop = _Loop(structure, closed.shapes, rows, closed.program.jaxpr.effects)
-    return _mapped(loop, (), [()] * len(operands))(*map(lax.stop_gradient, operands))
+    begin = close(lambda: jax.tree.map(jnp.asarray, state() if callable(state) else state))
+    closed = close(body, jax.tree.map(shape_of, begin.shapes))
+    shapes: Iteration = closed.shapes
+    operands = [*map(lax.stop_gradient, [*closed.constants, *begin.constants])]
+    outputs = _loop_p.bind(
+        *operands,
+        body=closed.program,
+        begin=begin.program,
+        constants=len(closed.constants),
+        counts=tuple(len(jax.tree.leaves(part)) for part in shapes),
+        rows=rows,
+        sizes=(),
+        axes=((),) * len(operands),
+    )
+    return jax.tree.unflatten(jax.tree.structure((shapes.result, shapes.record)), outputs)
 
 
 def in_chunks(function: Callable[[], PyTree]) -> PyTree:
@@ -79,145 +87,139 @@ def in_chunks(function: Callable[[], PyTree]) -> PyTree:
     return run(captured)
 
 
-class _Loop(NamedTuple):
-    structure: Any  # of (body, state)
-    turn: Iteration  # shapes only
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """A loop on flat lists of arrays, under nested `vmap`s.
+
+    Attributes:
+        body: From the constants and the state to the leaves of an `Iteration`.
+        begin: From the other operands to the first state.
+        constants: How many operands are the body's.
+        counts: How many leaves each field of the `Iteration` has.
+        sizes: Of the `vmap`s, outermost first.
+        axes: Which of those each operand has, as its leading axes.
+    """
+
+    body: Program
+    begin: Program
+    constants: int
+    counts: tuple[int, ...]
     rows: int
-    effects: Any
+    sizes: tuple[int, ...]
+    axes: tuple[tuple[bool, ...], ...]
 
-    def outputs(self, *batch: int) -> tuple[PyTree, PyTree]:
-        def zeros(tree: PyTree, *axes: int) -> PyTree:
-            return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), tree)
+    @property
+    def count(self) -> int:
+        return math.prod(self.sizes)
 
-        return zeros(self.turn.result, *batch), zeros(self.turn.record, *batch, self.rows)
+    @property
+    def repeats(self) -> bool:
+        return self.counts[0] > 0
 
-    def run_one(self, operands: list[Array]) -> tuple[PyTree, PyTree]:
-        body, state = jax.tree.unflatten(self.structure, operands)
-        if state is None:
-            return body(state).result, None
+    def split(self, operands: list) -> tuple[list, list]:
+        """Those of `body`, and those of `begin`."""
+        return list(operands[: self.constants]), list(operands[self.constants :])
 
-        # Each array that a loop carries is set up by a task of its own, and more than eight
-        # tasks at once wake another thread, which takes longer than a small solve.
-        result, log = self.outputs()
-        small = _lanes(body, []) >= _FEWEST_LANES
-        pack, unpack = packers((state, result)) if small else (tuple, tuple)
+    def _grouped(self, leaves: list) -> Iteration:
+        ends = np.cumsum(self.counts)
+        state, done, result, row, record = (
+            list(leaves[end - count : end]) for count, end in zip(self.counts, ends, strict=True)
+        )
+        return Iteration(state, done[0], result, row[0] if row else None, record)
 
-        def advance(carry: tuple) -> tuple:
-            turn = body(unpack(carry[1])[0])
-            log = jax.tree.map(lambda log, new: log.at[turn.row].set(new), carry[2], turn.record)
-            return turn.done, pack((turn.state, turn.result)), log
+    def step(self, constants: list[Array], state: list[Array]) -> Iteration:
+        return self._grouped(self.body(*constants, *state))
 
-        start = (jnp.array(False), pack((state, result)), log)
-        _, packed, log = lax.while_loop(lambda carry: ~carry[0], advance, start)
-        return unpack(packed)[1], log
+    def types(self, *batch: int) -> list[Any]:
+        """Those of the results and then the log, with these leading axes."""
+        one = self._grouped([var.aval for var in self.body.jaxpr.outvars])
+        shapes = [(a.shape, a.dtype) for a in one.result]
+        shapes += [((self.rows, *a.shape), a.dtype) for a in one.record]
+        return [jax.core.ShapedArray((*batch, *shape), dtype) for shape, dtype in shapes]
 
+    def blank(self, *batch: int) -> list[Array]:
+        return [jnp.zeros(one.shape, one.dtype) for one in self.types(*batch)]
 
-def _mapped(loop: _Loop, sizes: tuple[int, ...], axes: list[tuple[bool, ...]]) -> Callable:
-    """`loop` under nested `vmap`s of these `sizes`; `axes` says which ones each operand has."""
-
-    @custom_vmap
-    def run(*operands: Array) -> PyTree:
-        shapes = jax.eval_shape(lambda: loop.outputs(*sizes))
-        return by_platform(partial(_run, loop, sizes, axes), list(operands), shapes, loop.effects)
-
-    @run.def_vmap
-    def _(size: int, batched: list[bool], *operands: Array) -> tuple[PyTree, PyTree]:
-        nested = [(outer, *inner) for outer, inner in zip(batched, axes, strict=True)]
-        outputs = _mapped(loop, (size, *sizes), nested)(*operands)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return run
-
-
-def _run(
-    loop: _Loop,
-    sizes: tuple[int, ...],
-    axes: list[tuple[bool, ...]],
-    operands: list[Array],
-    on_cpu: bool,
-) -> PyTree:
-    if not sizes:
-        return loop.run_one(operands)
-    count = math.prod(sizes)
-    if count == 0:
-        return loop.outputs(*sizes)
-    own = [any(has) for has in axes]
-
-    def fetch(member: Int[Array, "*lanes"]) -> list[Array]:
-        # Operands are indexed, never broadcast: one that an axis shares is stored once.
-        place = jnp.unravel_index(member, sizes) if len(sizes) > 1 else (member,)
+    def fetch(self, operands: list[Array], member: Int[Array, "*lanes"]) -> list[Array]:
+        """A member's own operands. They are indexed, never broadcast, so shared ones stay so."""
+        place = jnp.unravel_index(member, self.sizes) if len(self.sizes) > 1 else (member,)
         return [
             operand.at[tuple(i for i, on in zip(place, has, strict=True) if on)].get(
                 mode="clip", wrap_negative_indices=False
             )
             if any(has)
             else operand
-            for operand, has in zip(operands, axes, strict=True)
+            for operand, has in zip(operands, self.axes, strict=True)
         ]
 
-    lanes = count  # an accelerator wants all the parallel work that it can get
-    if on_cpu:
-        body, state = jax.tree.unflatten(loop.structure, operands)
-        pairs = zip(operands, axes, strict=True)
-        own_sizes = [math.prod(a.shape[sum(has) :]) for a, has in pairs if any(has)]
-        lanes = min(count, _lanes(body, own_sizes))
-        if state is not None:
-            # All lanes run on until the last member is done, so each should get through many.
-            lanes = min(lanes, max(_FEWEST_LANES, _power_of_two(count // _MEMBERS_PER_LANE)))
-    if lanes == 1:
-        outputs = lax.map(lambda member: loop.run_one(fetch(member)), jnp.arange(count))
-    else:
-        outputs = _run_lanes(loop, fetch, own, count, lanes)
-    return jax.tree.map(lambda leaf: leaf.reshape((*sizes, *leaf.shape[1:])), outputs)
+    def run_one(self, operands: list[Array]) -> list[Array]:
+        constants, rest = self.split(operands)
+        state = list(self.begin(*rest))
+        if not self.repeats:
+            return self.step(constants, state).result
+
+        def advance(carry: tuple) -> tuple:
+            new = self.step(constants, carry[1])
+            log = [
+                lax.dynamic_update_index_in_dim(column, value, new.row, 0)
+                for column, value in zip(carry[3], new.record, strict=True)
+            ]
+            return new.done, new.state, new.result, log
+
+        blank, results = self.blank(), self.counts[2]
+        start = (jnp.array(False), state, blank[:results], blank[results:])
+        *_, result, log = lax.while_loop(lambda carry: ~carry[0], advance, start)
+        return [*result, *log]
+
+    def run_in_turn(self, *operands: Array) -> list[Array]:
+        if not self.sizes:
+            return self.run_one(list(operands))
+        members = lax.iota(np.int32, self.count)
+        return lax.map(lambda member: self.run_one(self.fetch(list(operands), member)), members)
 
 
-def _lanes(body: Closed, operand_sizes: list[int]) -> int:
-    """How many members fit in cache together, judged by the largest array of one."""
-    made = [out.aval for equation in body.program.equations() for out in equation.outvars]
-    made = [aval for aval in made if isinstance(aval, jax.core.ShapedArray)]
-    width = max((aval.dtype.itemsize for aval in made), default=8)
-    largest = max(1, *operand_sizes, *(aval.size for aval in made)) * width
-    lanes = min(MOST_LANES, _CACHE_BYTES // largest)
-    # Members this large fill the vector units alone, and run best with real branches.
-    return 1 if lanes < 4 else _power_of_two(lanes)
+def _run(*operands: Array, on_cpu: bool, **parameters: Any) -> list[Array]:
+    loop, outputs = Loop(**parameters), None
+    if not any(one.size for one in loop.types(*loop.sizes)):
+        return loop.blank(*loop.sizes)
+    if on_cpu and kernels.fits_one_kernel(loop.body) and kernels.fits_one_kernel(loop.begin):
+        body, begin = map(kernels.with_plain_loops, (loop.body, loop.begin))
+        plain = dataclasses.replace(loop, body=body, begin=begin)
+        outputs = kernels.as_kernel(plain.run_in_turn, *operands)
+    if outputs is None:
+        # An accelerator wants all the parallel work that it can get.
+        width = lanes.count_lanes(loop, operands) if on_cpu else loop.count
+        arrays = [*map(jnp.asarray, operands)]
+        outputs = loop.run_in_turn(*arrays) if width == 1 else lanes.run(loop, arrays, width)
+    types = loop.types(*loop.sizes)
+    return [output.reshape(one.shape) for output, one in zip(outputs, types, strict=True)]
 
 
-def _power_of_two(most: int) -> int:
-    return 1 << max(most.bit_length() - 1, 0)
+def _types(*_: Any, **parameters: Any) -> tuple[list[Any], Any]:
+    loop = Loop(**parameters)
+    return loop.types(*loop.sizes), loop.body.jaxpr.effects
 
 
-def _run_lanes(loop: _Loop, fetch: Callable, own: list[bool], count: int, lanes: int) -> PyTree:
-    body_axes, state_axes = jax.tree.unflatten(loop.structure, [0 if on else None for on in own])
-
-    def load(members: Int[Array, " lanes"]) -> tuple[Closed, PyTree]:
-        body, state = jax.tree.unflatten(loop.structure, fetch(members))
-        return body, jax.vmap(lambda one: one, (state_axes,), axis_size=lanes)(state)
-
-    def advance(carry: tuple) -> tuple:
-        members, fresh, finished, state, results, log = carry
-        body, initial = load(members)
-        step = jax.vmap(lambda body, state: body(state), (body_axes, 0), axis_size=lanes)
-        turn = step(body, select(fresh, initial, state))
-
-        # An idle lane holds a member past the end, so what it writes is dropped.
-        def keep(store: Array, new: Array, *place: Array) -> Array:
-            return store.at[place].set(new, mode="drop", wrap_negative_indices=False)
-
-        results = jax.tree.map(lambda a, b: keep(a, b, members), results, turn.result)
-        log = jax.tree.map(lambda a, b: keep(a, b, members, turn.row), log, turn.record)
-        done = turn.done & (members < count)
-        queue = finished + _running_count(done)
-        members = jnp.where(done, queue + (lanes - 1), members)
-        return members, done & (members < count), queue[-1], turn.state, results, log
-
-    members = jnp.asarray(np.arange(lanes, dtype=np.int32))
-    state = zeros_like_shapes(load(members)[1])
-    start = (members, jnp.ones(lanes, bool), jnp.int32(0), state, *loop.outputs(count))
-    return lax.while_loop(lambda carry: carry[2] < count, advance, start)[4:]
+def _mapped(operands: list[Array], dims: list[int | None], **parameters: Any) -> tuple[list, list]:
+    pairs = list(zip(operands, dims, strict=True))
+    size = next(operand.shape[dim] for operand, dim in pairs if dim is not None)
+    moved = [operand if dim is None else jnp.moveaxis(operand, dim, 0) for operand, dim in pairs]
+    axes = tuple((dim is not None, *has) for dim, has in zip(dims, parameters["axes"], strict=True))
+    nested = parameters | {"sizes": (size, *parameters["sizes"]), "axes": axes}
+    outputs = _loop_p.bind(*moved, **nested)
+    return outputs, [0] * len(outputs)
 
 
-def _running_count(flags: Bool[Array, " lanes"]) -> Int[Array, " lanes"]:
-    if len(flags) == 1 or len(flags) > MOST_LANES:
-        return jnp.cumsum(flags, dtype=jnp.int32)
-    # As a matrix product this needs no kernels of its own.
-    return jnp.dot(np.tri(len(flags), dtype=np.float32), flags.astype(np.float32)).astype(np.int32)
+def _eagerly(*operands: Array, **parameters: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_loop_p.bind, **parameters))(*operands)
+
+
+# As a primitive, the loop is traced once, and scheduled only when the platform is known.
+_loop_p = Primitive("jaxdescent_loop")
+_loop_p.multiple_results = True
+_loop_p.def_effectful_abstract_eval(_types)
+_loop_p.def_impl(_eagerly)
+batching.primitive_batchers[_loop_p] = _mapped
+mlir.register_lowering(_loop_p, mlir.lower_fun(partial(_run, on_cpu=False)))
+mlir.register_lowering(_loop_p, mlir.lower_fun(partial(_run, on_cpu=True)), platform="cpu")

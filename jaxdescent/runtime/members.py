@@ -1,9 +1,13 @@
 """Which arrays of a batch of problems belong to each member, and which are shared."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
+
+from jaxdescent.runtime.inputs import as_array, as_data
 
 AUTO = "auto"
 
@@ -30,6 +34,12 @@ def split_members(args: PyTree, count: int, in_axes: PyTree = AUTO) -> tuple[PyT
     def has_axis(leaf: object) -> bool:
         return eqx.is_array(leaf) and np.shape(leaf)[:1] == (count,)  # type: ignore[arg-type]
 
+    def as_rows(leaf: Any) -> Any:
+        """A pandas object with a row for each member is split as an array would be."""
+        if not hasattr(leaf, "iloc") or len(leaf) != count or in_axes is None:
+            return leaf
+        return as_array("args", leaf)
+
     def mark(axis: int | None, part: PyTree) -> PyTree:
         if axis is not None and axis != 0:
             raise ValueError(f"in_axes may hold only 0 and None, not {axis!r}")
@@ -41,6 +51,7 @@ def split_members(args: PyTree, count: int, in_axes: PyTree = AUTO) -> tuple[PyT
                 )
         return jax.tree.map(lambda leaf: axis == 0 and has_axis(leaf), part)
 
+    args = as_data("args", jax.tree.map(as_rows, args))
     if isinstance(in_axes, str) and in_axes == AUTO:
         return eqx.partition(args, has_axis)
     return eqx.partition(args, jax.tree.map(mark, in_axes, args, is_leaf=lambda a: a is None))

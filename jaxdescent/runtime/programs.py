@@ -26,13 +26,21 @@ _KNOWN: weakref.WeakKeyDictionary[Any, _Fingerprint] = weakref.WeakKeyDictionary
 
 
 class Program:
-    """A jaxpr that takes its constants as arguments, and then so many `parameters`."""
+    """A jaxpr that takes its constants as arguments, and then so many `parameters`.
 
-    def __init__(self, jaxpr: Jaxpr, parameters: int) -> None:
-        self.jaxpr, self.parameters = jaxpr, parameters
+    The constants that are among its `literals`, by their places, are part of the program instead.
+    """
 
-    def __call__(self, *arguments: Any) -> list[Any]:
-        count = len(self.jaxpr.constvars)
+    def __init__(
+        self, jaxpr: Jaxpr, parameters: int, literals: dict[int, Any] | None = None
+    ) -> None:
+        self.jaxpr, self.parameters, self.literals = jaxpr, parameters, literals or {}
+        self.facts: dict[Any, bool] = {}  # for callers to keep what is slow to find out
+
+    def __call__(self, *given: Any) -> list[Any]:
+        arguments, count = list(given), len(self.jaxpr.constvars)
+        for place, value in self.literals.items():
+            arguments.insert(place, value)
         return jax.core.eval_jaxpr(self.jaxpr, arguments[:count], *arguments[count:])
 
     def equations(self) -> Iterator[JaxprEqn]:
@@ -51,6 +59,7 @@ class Program:
     @functools.cached_property
     def _key(self) -> tuple[bytes, tuple]:
         digest, opaque, custom = _fingerprint(self.jaxpr)
+        digest += repr([(place, _contents(a)) for place, a in self.literals.items()]).encode()
         if not custom:
             return digest, opaque
         try:
@@ -61,7 +70,8 @@ class Program:
 
     def _derivative(self) -> ClosedJaxpr:
         """What the custom rules compute, which shows only once they are traced."""
-        types: list[Any] = [var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+        inputs = enumerate([*self.jaxpr.constvars, *self.jaxpr.invars])
+        types: list[Any] = [var.aval for place, var in inputs if place not in self.literals]
         first = len(types) - self.parameters
         varied = [i for i in range(first, len(types)) if _is_float(types[i])]
 

@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import dataclasses
-import types
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from jaxdescent.runtime import narrowing
 from jaxdescent.runtime.closures import origins
 from jaxdescent.runtime.inputs import as_array, as_data, is_array_like, is_traced
-from jaxdescent.runtime.programs import Program
+from jaxdescent.runtime.programs import Program, shape_of
 from jaxdescent.runtime.tracing import Closed, trace
 
 DATA = (jax.Array, np.ndarray, np.number, np.bool_, float, complex, jax.core.Tracer)
@@ -50,12 +50,13 @@ def _snapshot(name: str, function: Callable, examples: tuple, args: PyTree) -> C
         given = [data.get(place, leaf) for place, leaf in enumerate(leaves)]
         return function(*parameters, jax.tree.unflatten(structure, given))
 
-    closed = trace(call, data, *examples)
+    types = {place: shape_of(jax.typeof(leaf)) for place, leaf in data.items()}
+    closed = trace(call, types, *examples)
     found = origins(closed.constants, function, leaves)
     if found and narrowing.x64_is_on():
         del closed
         jax.clear_caches()  # the only way to make JAX forget its narrowed copies
-        closed, found = trace(call, data, *examples), {}
+        closed, found = trace(call, types, *examples), {}
     described = f"an array that {name} closes over"
     constants = [
         as_array(described, found[place]).astype(one.dtype) if place in found else _detached(one)
@@ -65,7 +66,7 @@ def _snapshot(name: str, function: Callable, examples: tuple, args: PyTree) -> C
     del closed
     doubtful = [one for place, one in enumerate(constants) if place not in found]
     if not narrowing.x64_is_on() and any(map(_may_have_been_ruined, doubtful)):
-        for original in _wide_constants(call, data, examples):
+        for original in _wide_constants(call, types, examples):
             narrowing.check_narrowing(described, original)
     narrowing.check_integer_arithmetic(name, jaxpr, [*constants, *data.values()])
 
@@ -84,11 +85,11 @@ def _may_have_been_ruined(constant: Any) -> bool:
     return isinstance(constant, np.ndarray) and narrowing.may_have_been_ruined(constant)
 
 
-def _wide_constants(call: Callable, data: dict, examples: tuple) -> list[np.ndarray]:
+def _wide_constants(call: Callable, types: dict, examples: tuple) -> list[np.ndarray]:
     """The NumPy arrays that `call` hands to JAX, at their own width."""
     # A function may well be written for one width only.
     with contextlib.suppress(Exception), jax.enable_x64(True):
-        constants = trace(call, data, *examples).constants
+        constants = trace(call, types, *examples).constants
         return [np.array(one) for one in constants if isinstance(one, np.ndarray)]
     return []
 
@@ -138,7 +139,7 @@ class _Columns:
 
 
 def _fields(leaf: Any) -> dict[str, Any]:
-    if isinstance(leaf, types.SimpleNamespace):
+    if isinstance(leaf, SimpleNamespace):
         return vars(leaf)
     if dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):
         return {field.name: getattr(leaf, field.name, None) for field in dataclasses.fields(leaf)}

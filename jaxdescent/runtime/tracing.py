@@ -5,9 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxdescent.runtime.programs import Program
+
+_LARGEST_LITERAL = 1024
 
 
 class Closed(eqx.Module):
@@ -50,6 +54,13 @@ def trace(function: Callable, *examples: PyTree) -> Closed:
 
 
 def close(function: Callable, *examples: PyTree) -> Closed:
-    """Trace `function` once, from inside another trace."""
+    """Trace `function` once, from inside another trace. Small known arrays join its program."""
     closed = trace(function, *examples)
-    return closed.with_constants([jax.numpy.asarray(constant) for constant in closed.constants])
+    literals = {
+        place: np.array(constant)
+        for place, constant in enumerate(closed.constants)
+        if isinstance(constant, np.ndarray) and constant.size <= _LARGEST_LITERAL
+    }
+    rest = [jnp.asarray(one) for place, one in enumerate(closed.constants) if place not in literals]
+    program = Program(closed.program.jaxpr, closed.program.parameters, literals)
+    return Closed(rest, program, closed.structure)

@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 
@@ -44,29 +45,6 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def packers(example: PyTree) -> tuple[Callable, Callable]:
-    """Functions from pytrees like `example` to one flat array for each type, and back."""
-    leaves, structure = jax.tree.flatten(example)
-    types = [str(leaf.dtype) for leaf in leaves]
-
-    def by_type(tree: PyTree) -> dict[str, dict[int, Any]]:
-        groups: dict[str, dict[int, Any]] = {name: {} for name in types}
-        for index, leaf in enumerate(jax.tree.leaves(tree)):
-            groups[types[index]][index] = leaf
-        return groups
-
-    layouts = {name: Layout.of(group) for name, group in by_type(example).items()}
-
-    def pack(tree: PyTree) -> dict[str, Array]:
-        return {name: layouts[name].flatten(group) for name, group in by_type(tree).items()}
-
-    def unpack(arrays: dict[str, Array]) -> PyTree:
-        groups = {name: layouts[name].unflatten(array) for name, array in arrays.items()}
-        return jax.tree.unflatten(structure, [groups[name][i] for i, name in enumerate(types)])
-
-    return pack, unpack
-
-
 def select(condition: Bool[Array, "*batch"], chosen: PyTree, otherwise: PyTree) -> PyTree:
     """`where` over two pytrees; the condition's axes are their leading ones."""
 
@@ -82,11 +60,26 @@ def zeros_like_shapes(shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
+def cast_like(tree: PyTree, example: PyTree) -> PyTree:
+    return jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), tree, example)
+
+
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
     by_shape = {}  # leaves of one shape share a pass
     for leaf in jax.tree.leaves(tree):
         by_shape[jnp.shape(leaf)] = jnp.isfinite(leaf) & by_shape.get(jnp.shape(leaf), True)
     return functools.reduce(jnp.logical_and, map(jnp.all, by_shape.values()), jnp.array(True))
+
+
+def in_one_pass(*vectors: Array) -> list[Array]:
+    """The sum of each vector, or whether any entry of a boolean one is true, in one loop."""
+
+    def combine(left: tuple, right: tuple) -> tuple:
+        pairs = zip(left, right, strict=True)
+        return tuple(a | b if a.dtype == bool else a + b for a, b in pairs)
+
+    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
+    return list(lax.reduce(vectors, zeros, combine, (0,)))
 
 
 def silenced(usable: Bool[Array, ""], tangents: PyTree) -> PyTree:

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdescent.core.linear.dense import Vector, norm
 from jaxdescent.core.methods.chain import joined
+from jaxdescent.core.methods.method import Method
 from jaxdescent.core.problems.problem import Point, Problem, Scalar
-from jaxdescent.core.solver.loop import Iterative, Limits, Method, Proposal, State, run
+from jaxdescent.core.solver.loop import Limits, Proposal, State, run
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.core.solver.status import RUNNING, Status
 from jaxdescent.runtime.checks import check_count
@@ -138,7 +139,7 @@ class _Reading(NamedTuple):
     gradient: None = None
 
 
-class _Stages(Iterative):
+class _Stages(Method):
     """Stages `first` to `last` of a cascade, in one region unless a hint chooses."""
 
     cascade: Cascade
@@ -160,6 +161,9 @@ class _Stages(Iterative):
 
     def _evaluate(self, problem: Problem, state: State) -> _Reading:
         return _Reading(*problem.cost_and_features(state.trial))
+
+    def _accept(self, problem: Problem, state: State, model: _Reading) -> tuple[Array, tuple]:
+        return jnp.array(True), state.memory
 
     def _propose(
         self, problem: Problem, state: State, accepted: Bool[Array, ""], tol: Scalar

@@ -124,7 +124,7 @@ class Progression:
             jnp.asarray(self.misfit_limit, dtype),
             # What a solve does not need is left out, so that loading asks for no functions.
             _partition=self.partition if self.hinted else None,
-            _difference=self.sets[0].task.difference if self.hinted else None,
+            _difference=self.sets[0].difference if self.hinted else None,
             _hinted=self.hinted,
         )
 

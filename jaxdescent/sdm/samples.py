@@ -12,13 +12,16 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from jaxdescent.core.linear.dense import Vector
-from jaxdescent.core.problems.formulation import Formulation, Function
-from jaxdescent.core.problems.functions import Flat, ResidualProblem
+from jaxdescent.core.problems.formulation import Formulation, Function, checked, example_of
+from jaxdescent.core.problems.functions import Flat
+from jaxdescent.core.problems.residuals import ResidualProblem
 from jaxdescent.runtime import checks
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import as_parameters, float_width
 from jaxdescent.runtime.members import AUTO, count_members, split_members, store_chunk
 from jaxdescent.runtime.sharding import collect, flat_mesh, round_up, spread
+from jaxdescent.runtime.snapshots import snapshot
+from jaxdescent.runtime.tracing import Closed
 from jaxdescent.runtime.trees import Layout
 from jaxdescent.sdm.cascade import flat_difference
 from jaxdescent.sdm.partitions import Features, Partition
@@ -37,18 +40,16 @@ class Sample(NamedTuple):
 class Task(eqx.Module):
     """What all samples share."""
 
-    residual: Function
-    retract: Function | None
-    difference: Function | None
-    shared: PyTree
+    residual: Closed  # of a point and of a sample's own args
+    retract: Closed | None
+    difference: Closed | None
     layout: Layout = eqx.field(static=True)
 
     def problem(self, sample: Sample) -> ResidualProblem:
-        x, tangent = self.layout.unflatten(sample.x), None
-        if self.difference is not None:
-            tangent = jax.eval_shape(self.difference, x, x)
-        args = eqx.combine(sample.args, self.shared)
-        return Formulation(x, args, None, self.retract, tangent).residual_problem(self.residual)
+        x = self.layout.unflatten(sample.x)
+        tangent = None if self.difference is None else self.difference.shapes
+        formulation = Formulation(x, sample.x.dtype, None, self.retract, tangent)
+        return formulation.residual_problem(lambda x: self.residual(x, sample.args))
 
     def features(self, sample: Sample) -> Features:
         return self.problem(sample).features(sample.x)
@@ -91,6 +92,7 @@ class Samples:
     solutions: np.ndarray
     args: PyTree
     mesh: Mesh | None
+    difference: Function | None  # as the user gave it, for a cascade to keep
     chunk_size: int = 1
 
     def __len__(self) -> int:
@@ -167,6 +169,27 @@ def read_sets(
     return [_gather(functions, *data, in_axes, flat_mesh(mesh), chunk_size) for data in given]
 
 
+def _task(
+    residual: Function,
+    retract: Function | None,
+    difference: Function | None,
+    point: PyTree,
+    own: PyTree,
+    shared: PyTree,
+) -> Task:
+    def of_sample(x: PyTree, own: PyTree, shared: PyTree) -> PyTree:
+        return checked("residual", residual)(x, eqx.combine(own, shared))
+
+    first = jax.tree.map(lambda leaf: leaf[0, ...], own)
+    closed = snapshot("residual", of_sample, (point, first), shared)
+    if retract is None or difference is None:
+        return Task(closed, None, None, Layout.of(point))
+    between = snapshot("difference", lambda y, x, _: difference(y, x), (point, point), None)
+    step = example_of(between.shapes, jax.tree.leaves(point)[0].dtype)
+    move = snapshot("retract", lambda x, step, _: retract(x, step), (point, step), None)
+    return Task(closed, move, between, Layout.of(point))
+
+
 def _gather(
     functions: tuple[Function, Function | None, Function | None],
     starts: PyTree,
@@ -206,8 +229,9 @@ def _gather(
             f"args has no array with a first axis of {count}, one for each solution (it has "
             f"{sorted(lengths)}); pass in_axes=None if all samples do share args"
         )
-    task, own = Task(*functions, shared, layout), jax.tree.map(np.asarray, own)
-    samples = Samples(task, x, np.zeros(len(x), np.int32), targets, own, mesh)
+    own = jax.tree.map(np.asarray, own)
+    task = _task(*functions, example_of(layout.unflatten(x[0]), dtype), own, shared)
+    samples = Samples(task, x, np.zeros(len(x), np.int32), targets, own, mesh, functions[2])
     if chunk_size is None:
         each = samples.sizes()[1] + sum(leaf[0].size for leaf in jax.tree.leaves(own))
         chunk_size = int(np.clip(_CHUNK_ELEMENTS // each, 64, 4096))

@@ -12,12 +12,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxdescent.core.methods.chain import check_method
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxdescent.core.methods.method import Method, check_method
 from jaxdescent.core.methods.newton import GaussNewton, Newton
 from jaxdescent.core.problems.formulation import Function
 from jaxdescent.core.solver.api import least_squares
-from jaxdescent.core.solver.loop import Method
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.io.progress import with_progress_bar
 from jaxdescent.runtime.batch import Progress

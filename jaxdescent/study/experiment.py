@@ -7,9 +7,9 @@ from jaxtyping import PyTree
 
 from jaxdescent.core.methods.chain import Chain
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxdescent.core.methods.method import Method
 from jaxdescent.core.methods.newton import GaussNewton, Newton
 from jaxdescent.core.problems.formulation import Function
-from jaxdescent.core.solver.loop import Method
 from jaxdescent.study.compare import compare
 from jaxdescent.study.comparison import Comparison
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxdescent.core.linear.dense import Vector, nonzero
+from jaxdescent.core.linear.dense import Vector, distance_to_sphere, nonzero
 from jaxdescent.core.problems.problem import Model, Point, Problem, Scalar, System
 
 _MOST_ITERATIONS = 2000
@@ -53,7 +53,7 @@ def truncated_cg(
             cut = ~(bend > 0)
             distance = jnp.where(cut, jnp.where(iterations == 0, 1.0, 0.0), distance)
         else:
-            room = _distance_to_sphere(system.metric * step, system.metric * direction, radius)
+            room = distance_to_sphere(system.metric * step, system.metric * direction, radius)
             cut = ~(bend > 0) | (distance > room)
             distance = jnp.where(cut, room, distance)
         step, remainder = step + distance * direction, remainder - distance * product
@@ -72,9 +72,3 @@ def truncated_cg(
     search = lax.while_loop(searching, advance, start)
     found = solved(search) & ~search.cut
     return search.step, jnp.where(found, search.step, jnp.inf), search.convex
-
-
-def _distance_to_sphere(point: Vector, direction: Vector, radius: Scalar) -> Scalar:
-    along, squared = point @ direction, direction @ direction
-    room = jnp.maximum(radius**2 - point @ point, 0)
-    return (jnp.sqrt(along**2 + squared * room) - along) / squared

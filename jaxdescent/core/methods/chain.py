@@ -5,8 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from jaxdescent.core.methods.method import Method, check_method
 from jaxdescent.core.problems.problem import Point, Problem
-from jaxdescent.core.solver.loop import Limits, Method
+from jaxdescent.core.solver.loop import Limits
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.runtime.saving import saveable
 from jaxdescent.runtime.trees import select
@@ -59,11 +60,3 @@ def joined(earlier: Solution, later: Solution) -> Solution:
         shifted = jax.tree.map(lambda column: column[jnp.maximum(rows, 0)], history)
         history = select(rows < 0, earlier.history, shifted)
     return dataclasses.replace(later, steps=earlier.steps + later.steps, history=history)
-
-
-def check_method(method: object, name: str = "method") -> None:
-    if not isinstance(method, Method):
-        raise TypeError(
-            f"{name} must be a method such as jd.LevenbergMarquardt() (mind the parentheses), "
-            f"jd.Optax(optimizer) or a fitted cascade, not {method!r}"
-        )

@@ -2,44 +2,22 @@
 
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
-
-from jaxdescent.core.methods.steps import find_step, take_step
-from jaxdescent.core.problems.problem import Curvature, Model, Point, Problem, Scalar, System
-from jaxdescent.core.solver.loop import Iterative, Proposal, State
-from jaxdescent.core.solver.status import RUNNING, Status
-from jaxdescent.core.solver.stopping import Extremes, Gauge
+from jaxdescent.core.methods.iterate import Iterate
+from jaxdescent.core.methods.method import Method
+from jaxdescent.core.methods.steps import Step
+from jaxdescent.core.problems.problem import Curvature
 from jaxdescent.runtime.saving import saveable
 
 
-class _Undamped(Iterative):
-    _curvature: ClassVar[Curvature]
+class _Undamped(Method):
+    hessian: ClassVar[Curvature]
+
+    def propose(self, here: Iterate, state: None) -> tuple[Step, None]:
+        return here._step(0, 1, shortest=True), None
 
     @property
     def _default_steps(self) -> int:
         return 200
-
-    def _begin(self, problem: Problem, x0: Point) -> tuple[Model, Extremes]:
-        shapes = jax.eval_shape(lambda: problem.linearize(x0, self._curvature, False))
-        return shapes, Extremes.initial(jnp.zeros_like(shapes.gradient))
-
-    def _evaluate(self, problem: Problem, state: State) -> Model:
-        return problem.linearize(state.trial, self._curvature, False)
-
-    def _propose(
-        self, problem: Problem, state: State, accepted: Bool[Array, ""], tol: Scalar
-    ) -> Proposal:
-        x, model = state.x, state.model
-        gauge = Gauge(problem, x, model, state.memory, tol)
-        wanted = accepted & (state.status == RUNNING)
-        ones = jnp.ones_like(model.gradient)
-        system = System(jnp.zeros_like(tol), ones, gauge.free, wanted, shortest=True)
-        step = find_step(problem, x, model, system, gauge.negligible)
-        status, seen, _ = gauge.judge(step)
-        trial = take_step(problem, x, model, step.delta).trial
-        return Proposal(trial, seen, jnp.where(accepted, status, Status.NON_FINITE.value))
 
 
 @saveable("Newton")
@@ -51,7 +29,7 @@ class Newton(_Undamped):
     See Chen (2011), figure 1.1.
     """
 
-    _curvature = "exact"
+    hessian = "exact"
 
 
 @saveable("GaussNewton")
@@ -65,4 +43,4 @@ class GaussNewton(_Undamped):
     2.0
     """
 
-    _curvature = "gauss_newton"
+    hessian = "gauss_newton"

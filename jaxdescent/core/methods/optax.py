@@ -1,19 +1,21 @@
 """First-order steps, from any Optax optimiser."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from jaxdescent.core.linear.dense import Vector, generic_vector, nonzero, norm
+from jaxdescent.core.methods.method import Method
 from jaxdescent.core.problems.problem import Point, Problem, Scalar
-from jaxdescent.core.solver.loop import Iterative, Proposal, State
+from jaxdescent.core.solver.loop import Proposal, State
 from jaxdescent.core.solver.status import RUNNING, Status
 from jaxdescent.core.solver.stopping import free_gradient
 from jaxdescent.runtime.checks import check_count
-from jaxdescent.runtime.trees import Layout
+from jaxdescent.runtime.trees import Layout, cast_like
 
 
 class _Slope(NamedTuple):
@@ -29,7 +31,7 @@ class _Memory(NamedTuple):
     reach: Scalar  # the greatest ‖x‖ so far
 
 
-class Optax(Iterative):
+class Optax(Method):
     """Any Optax optimiser, line searches included. Only gradients are formed.
 
     It has converged when the gradient, divided by the least curvature met so far, is within
@@ -67,13 +69,14 @@ class Optax(Iterative):
         probe *= problem.precision(x0) ** 0.5 * nonzero(size) / norm(probe)
         _, nearby = problem.cost_and_gradient(problem.retract(x0, probe))
         compliance = _compliance(probe, nearby - model.gradient)
-        state = self.optimizer.init(problem.as_parameters(_coordinates(problem, x0)))
+        with _explained():
+            state = self.optimizer.init(problem.as_parameters(_coordinates(problem, x0)))
         return model, _Memory(state, jnp.zeros_like(probe), compliance, size)
 
     def _evaluate(self, problem: Problem, state: State) -> _Slope:
         return _Slope(*problem.cost_and_gradient(state.trial))
 
-    def _judge(
+    def _accept(
         self, problem: Problem, state: State, model: _Slope
     ) -> tuple[Bool[Array, ""], _Memory]:
         met = _compliance(state.memory.delta, model.gradient - state.model.gradient)
@@ -93,15 +96,16 @@ class Optax(Iterative):
         def moved(delta: Vector) -> Point:
             return problem.project(problem.retract(x, delta))
 
-        updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
-            gradients,
-            memory.optimizer,
-            parameters,
-            value=state.model.cost,
-            grad=gradients,
-            value_fn=lambda there: problem.cost(moved(layout.flatten(there) - here)),
-        )
-        optimizer = jax.tree.map(_cast_like, optimizer, memory.optimizer)
+        with _explained():
+            updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
+                gradients,
+                memory.optimizer,
+                parameters,
+                value=state.model.cost,
+                grad=gradients,
+                value_fn=lambda there: problem.cost(moved(layout.flatten(there) - here)),
+            )
+        optimizer = cast_like(optimizer, memory.optimizer)
         delta = layout.flatten(updates, here.dtype)
 
         size = norm(problem.magnitude(x))
@@ -132,5 +136,14 @@ def _coordinates(problem: Problem, x: Point) -> Vector:
     return x if problem.is_euclidean else jnp.zeros_like(problem.magnitude(x))
 
 
-def _cast_like(new: Array, old: Array) -> Array:
-    return jnp.asarray(new, jnp.asarray(old).dtype)
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        raise TypeError(
+            f"jd.Optax cannot drive this optimiser ({error}). It passes plain parameters, their "
+            "gradient, `value`, `grad` and `value_fn`, so it suits neither optax.lookahead, which "
+            "keeps two sets of parameters, nor optax.contrib.sophia, which asks for `obj_fn`. Use "
+            "the inner optimiser alone, or subclass jd.Method"
+        ) from error

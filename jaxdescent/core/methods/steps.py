@@ -23,6 +23,8 @@ class Step(NamedTuple):
     # The step at the system's own damping, whatever the radius; infinite if not found.
     full: Vector
     convex: Bool[Array, ""]  # whether the model has a minimum at that damping
+    damping: Scalar  # that gave `delta`
+    correction: Vector | None = None  # of second order, which the quadratic model cannot judge
 
 
 class Move(NamedTuple):
@@ -30,7 +32,7 @@ class Move(NamedTuple):
 
     trial: Point
     delta: Vector
-    predicted: Scalar  # the fall in cost that the model promises
+    predicted: Scalar  # the fall in cost that the model predicts
 
 
 def find_step(
@@ -45,11 +47,14 @@ def find_step(
 
     def solve(system: System) -> Step:
         if model.matrix is None:
-            return Step(*truncated_cg(problem, x, model, system, negligible, radius))
+            return Step(
+                *truncated_cg(problem, x, model, system, negligible, radius), system.damping
+            )
         if radius is not None:
             return _trust_region_step(problem, x, model, system, radius)
         step, _, escape = problem.solve(x, model, system)
-        return Step(step, step, jnp.array(True) if escape is None else ~escape.any())
+        convex = jnp.array(True) if escape is None else ~escape.any()
+        return Step(step, step, convex, system.damping)
 
     if system.free is None:
         return solve(system)
@@ -60,12 +65,12 @@ def find_step(
         count, wanted, free, previous = carry
         step = solve(dataclasses.replace(system, free=free, wanted=system.wanted & wanted))
         step = step._replace(delta=jnp.where(free, step.delta, 0))
-        step = select(count == 0, step, previous._replace(delta=step.delta))
+        step = select(count == 0, step, previous._replace(delta=step.delta, damping=step.damping))
         allowed = free & problem.unblocked(x, step.delta)
         again = system.wanted & (allowed != free).any() & (count + 1 < _MOST_ACTIVE_SETS)
         return count + 1, again, allowed, step
 
-    blank = Step(negligible, negligible, jnp.array(True))
+    blank = Step(negligible, negligible, jnp.array(True), system.damping)
     start = (0, jnp.array(True), system.free, blank)
     return lax.while_loop(lambda carry: carry[1], refine, start)[3]
 
@@ -95,7 +100,13 @@ def _trust_region_step(
         fitted = solved.step * jnp.where(length > _RADIUS_SLACK * radius, radius / length, 1)
         first = select(count == 0, (solved.step, solved.escape), first)
         again &= wanted & jnp.isfinite(raised)
-        return count + 1, again, raised, jnp.where(wanted, fitted, delta), first
+        return (
+            count + 1,
+            again,
+            jnp.where(again, raised, damping),
+            jnp.where(wanted, fitted, delta),
+            first,
+        )
 
     def unfinished(carry: tuple) -> Bool[Array, ""]:
         return (carry[0] < _MOST_SOLVES) & any_member(carry[1])
@@ -108,17 +119,29 @@ def _trust_region_step(
         zero,
         (zero, zero if model.exact else None),
     )
-    *_, delta, (full, escape) = lax.while_loop(unfinished, attempt, start)
+    *_, damping, delta, (full, escape) = lax.while_loop(unfinished, attempt, start)
     if escape is None:
-        return Step(delta, full, jnp.array(True))
+        return Step(delta, full, jnp.array(True), damping)
 
     # Spend what is left of the radius on the way down: this is what leaves a saddle.
     slope = (model.gradient + problem.operator(x, model)(delta)) @ escape
     distance = jnp.maximum(radius - norm(metric * delta), 0) / nonzero(norm(metric * escape))
-    return Step(delta + jnp.where(slope > 0, -distance, distance) * escape, full, ~escape.any())
+    delta += jnp.where(slope > 0, -distance, distance) * escape
+    return Step(delta, full, ~escape.any(), damping)
 
 
-def take_step(problem: Problem, x: Point, model: Model, delta: Vector) -> Move:
+def take_step(problem: Problem, x: Point, model: Model, step: Step) -> Move:
+    move = _within_bounds(problem, x, model, step.delta)
+    if step.correction is None:
+        return move
+    delta = move.delta + jnp.where((move.delta == step.delta).all(), step.correction, 0)
+    if problem.lower is None:
+        return Move(problem.retract(x, delta), delta, move.predicted)
+    inside = (problem.project(x + delta) == x + delta).all() & (delta != move.delta).any()
+    return select(inside, Move(x + delta, delta, move.predicted), move)
+
+
+def _within_bounds(problem: Problem, x: Point, model: Model, delta: Vector) -> Move:
     multiply = problem.operator(x, model)
 
     def move(trial: Point, delta: Vector) -> Move:

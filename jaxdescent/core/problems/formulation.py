@@ -9,28 +9,62 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdescent.core.problems.functions import Flat, ObjectiveProblem, ResidualProblem
+from jaxdescent.core.problems.bounds import flat_bounds
+from jaxdescent.core.problems.functions import Flat
 from jaxdescent.core.problems.losses import Loss
-from jaxdescent.runtime.checks import check_arity
-from jaxdescent.runtime.inputs import float_width, is_traced
+from jaxdescent.core.problems.objectives import ObjectiveProblem
+from jaxdescent.core.problems.residuals import ResidualProblem
+from jaxdescent.runtime.checks import check_arity, check_function
+from jaxdescent.runtime.inputs import float_width
+from jaxdescent.runtime.snapshots import snapshot
 from jaxdescent.runtime.tracing import Closed, close
 from jaxdescent.runtime.trees import Layout
 
 Function = Callable[[Any, Any], Any]
+OfPoint = Callable[[Any], Any]  # a function that already has its data
+
+
+def example_of(tree: PyTree, dtype: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), dtype), tree)
+
+
+def capture(name: str, function: Function, point: PyTree, args: PyTree) -> Closed:
+    """The user's `function(x, args)` with its data as they are now, for x like this `point`."""
+    check_function(name, function, "(x, args)", optional=False)
+    return snapshot(name, checked(name, function), (point,), args)
+
+
+def checked(name: str, function: Function) -> Function:
+    """`function`, with errors that explain the usual mistakes."""
+
+    def call(point: PyTree, args: PyTree) -> PyTree:
+        try:
+            values = function(point, args)
+        except TypeError as error:
+            check_arity(name, function)
+            _add_remedy(error, name, point)
+            raise
+        leaves = jax.tree.leaves(values)
+        numeric = all(hasattr(a, "dtype") or isinstance(a, int | float | complex) for a in leaves)
+        if not numeric or not sum(np.size(leaf) for leaf in leaves):
+            raise ValueError(f"{name} must return at least one number, but returned {values!r}")
+        return values
+
+    return call
 
 
 class Formulation:
-    """One call's parameters and data, from which its problem is built. Use it under a trace."""
+    """One call's parameters, from which its problem is built. Use it under a trace."""
 
     def __init__(
         self,
         x0: PyTree,
-        args: PyTree,
+        dtype: Any,
         bounds: tuple[PyTree, PyTree] | None = None,
         retract: Function | None = None,
         tangent: PyTree = None,
     ) -> None:
-        self.args, self.dtype, self.layout = args, float_width(x0, args), Layout.of(x0)
+        self.dtype, self.layout = dtype, Layout.of(x0)
         self.start = self.layout.flatten(x0, self.dtype)
         self.tangent = self.layout if tangent is None else Layout.of(tangent)
         self.shared: dict[str, Any] = {"layout": self.layout, "tangent": self.tangent}
@@ -43,13 +77,13 @@ class Formulation:
 
     def residual_problem(
         self,
-        residual: Function,
+        residual: OfPoint,
         loss: Loss | None = None,
-        jacobian: Function | None = None,
-        hessian: Function | None = None,
+        jacobian: OfPoint | None = None,
+        hessian: OfPoint | None = None,
     ) -> ResidualProblem:
         block = 1 if loss is None else loss.block
-        traced = self._close(residual, "residual")
+        traced = self._close(residual)
         shapes = jax.tree.leaves(traced.shapes)
         if any(leaf.size % block for leaf in shapes):
             raise ValueError(
@@ -81,9 +115,9 @@ class Formulation:
         )
 
     def objective_problem(
-        self, objective: Function, gradient: Function | None, hessian: Function | None
+        self, objective: OfPoint, gradient: OfPoint | None, hessian: OfPoint | None
     ) -> ObjectiveProblem:
-        traced = self._close(objective, "objective")
+        traced = self._close(objective)
         shapes = traced.shapes
         if any(jnp.issubdtype(a.dtype, jnp.complexfloating) for a in jax.tree.leaves(shapes)):
             raise TypeError("objective must return real numbers; it returned complex ones")
@@ -103,24 +137,8 @@ class Formulation:
             **self.shared,
         )
 
-    def _close(self, function: Function, name: str) -> Closed:
-        def call(x: Flat) -> PyTree:
-            point = self.layout.unflatten(x)
-            try:
-                values = function(point, self.args)
-            except TypeError as error:
-                check_arity(name, function)
-                _add_remedy(error, name, point)
-                raise
-            leaves = jax.tree.leaves(values)
-            numeric = all(
-                hasattr(a, "dtype") or isinstance(a, int | float | complex) for a in leaves
-            )
-            if not numeric or not sum(np.size(leaf) for leaf in leaves):
-                raise ValueError(f"{name} must return at least one number, but returned {values!r}")
-            return values
-
-        return close(call, self.start)
+    def _close(self, function: OfPoint) -> Closed:
+        return close(lambda x: function(self.layout.unflatten(x)), self.start)
 
     def _retraction(self, retract: Function) -> Closed:
         def move(x: Flat, step: Array) -> Flat:
@@ -134,7 +152,7 @@ class Formulation:
 
         return close(move, self.start, jnp.zeros(self.tangent.size, self.dtype))
 
-    def _hessian(self, hessian: Function | None) -> Closed | None:
+    def _hessian(self, hessian: OfPoint | None) -> Closed | None:
         if hessian is None:
             return None
         sizes = [math.prod(shape) for shape in self.layout.shapes]
@@ -144,9 +162,9 @@ class Formulation:
 
         return close(matrix, self.start)
 
-    def _matrix(self, name: str, function: Function, x: Flat, heights: list[int]) -> list[Array]:
+    def _matrix(self, name: str, function: OfPoint, x: Flat, heights: list[int]) -> list[Array]:
         """A user's derivative, as one matrix or as `jax.jacfwd` gives it, in bands of rows."""
-        blocks = [*map(jnp.asarray, jax.tree.leaves(function(self.layout.unflatten(x), self.args)))]
+        blocks = [*map(jnp.asarray, jax.tree.leaves(function(self.layout.unflatten(x))))]
         widths = [math.prod(shape) for shape in self.layout.shapes]
         m, n = sum(heights), sum(widths)
         if len(blocks) == 1 and blocks[0].size == m * n:
@@ -168,6 +186,10 @@ def _add_remedy(error: TypeError, name: str, point: PyTree) -> None:
             f"{name} is traced by JAX: use jax.numpy in place of numpy and math, and jnp.where "
             "in place of an `if` on values, or wrap it in jax.pure_callback"
         )
+    elif any(code in str(error) for code in (">f", ">i", ">u", "datetime64")):
+        error.add_note(
+            f"{name} reads a big-endian or datetime array, which JAX cannot; pass it through args"
+        )
     elif type(point) in (list, tuple) and type(point).__name__ in str(error):
         error.add_note(f"x0 is a {type(point).__name__}, so {name} gets one too; pass an array")
 
@@ -176,39 +198,3 @@ def _as_real(array: Array, paired: bool) -> Array:
     if not paired:
         return array
     return jnp.stack([array.real, jnp.imag(array)], axis=1).reshape(-1, *array.shape[1:])
-
-
-def flat_bounds(bounds: tuple[PyTree, PyTree], layout: Layout, dtype: Any, xp: Any) -> list[Array]:
-    """Lower and upper bounds as flat vectors, computed with the array module `xp`."""
-    example = jax.tree.unflatten(layout.structure, [np.empty(0)] * len(layout.shapes))
-    flat = []
-    for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True):
-        if isinstance(side, list | tuple) and isinstance(example, np.ndarray):
-            side = xp.asarray(side)
-
-        def spread(bound: Any, part: PyTree, open_end: float = open_end) -> PyTree:
-            return jax.tree.map(lambda _: open_end if bound is None else bound, part)
-
-        try:
-            full = jax.tree.map(spread, side, example, is_leaf=lambda leaf: leaf is None)
-            pairs = zip(jax.tree.leaves(full), layout.shapes, strict=True)
-            parts = [xp.broadcast_to(xp.asarray(a, dtype), shape).ravel() for a, shape in pairs]
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                "each side of bounds must be None, a number, or shaped like x0, "
-                f"{layout.structure} with shapes {layout.shapes}"
-            ) from error
-        flat.append(xp.concatenate(parts))
-    return flat
-
-
-def check_bounds(bounds: Any, x0: PyTree) -> None:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError("bounds must be a pair (lower, upper); use None or inf for an open side")
-    if not is_traced(bounds):
-        lower, upper = flat_bounds(tuple(bounds), Layout.of(x0), np.float64, np)
-        for index in np.flatnonzero(~(lower <= upper))[:1]:
-            raise ValueError(
-                f"bounds must have lower ≤ upper, but parameter {index} has "
-                f"{lower[index]:g} and {upper[index]:g}"
-            )

@@ -6,6 +6,7 @@ Each default scale keeps 95% of the efficiency of least squares under noise of u
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -15,6 +16,8 @@ from jaxdescent.runtime.saving import saveable
 
 Squares = Float[Array, " blocks"]
 Number = float | Float[Array, ""]
+
+_TAIL, _LEAST_CURVATURE = 3, 0.05  # in units of the scale; as a share of the weight
 
 
 class Loss(eqx.Module):
@@ -33,6 +36,18 @@ class Loss(eqx.Module):
     def weights(self, squares: Squares) -> Squares:
         """ρ′(s): the weight of each block in a reweighted least-squares step."""
 
+    def curvatures(self, squares: Squares) -> Squares:
+        """The weight of each single residual in the Hessian."""
+        return self.weights(squares)
+
+    def among(self, share: Float[Array, ""]) -> "Loss":
+        """The same loss, where only this share of the residuals count and the rest are zero."""
+        return self
+
+    def in_units(self, unit: Float[Array, ""]) -> "Loss":
+        """The same loss, for residuals that have been divided by `unit`."""
+        return self
+
 
 class _Scaled(Loss):
     """ρ(s) = c²·shape(s / c²), for a scale c in the units of the residual."""
@@ -48,12 +63,28 @@ class _Scaled(Loss):
     @abc.abstractmethod
     def _slope(self, z: Squares) -> Squares: ...
 
+    def in_units(self, unit: Float[Array, ""]) -> "Loss":
+        return eqx.tree_at(lambda loss: loss.scale, self, self.scale / unit)
+
+    def curvatures(self, squares: Squares) -> Squares:
+        # The true curvature ρ′ + 2sρ″ converges in fewer steps, but far from the answer it
+        # vanishes. So only the tail of the noise gets it, and residuals beyond that get ρ′.
+        z = squares * (1 / jnp.asarray(self.scale, squares.dtype) ** 2)
+        weights = self._slope(z)
+        share = jnp.maximum(self._curvature_share(z), _LEAST_CURVATURE)
+        return weights * jnp.where(z < _TAIL**2, share, 1)
+
+    def _curvature_share(self, z: Squares) -> Squares:
+        """1 + 2zρ″/ρ′."""
+        slope, change = jax.jvp(self._slope, (z,), (2 * z,))
+        return 1 + change / jnp.where(slope > 0, slope, 1)
+
     def __call__(self, squares: Squares) -> Squares:
         unit = jnp.asarray(self.scale, squares.dtype) ** 2
-        return unit * self._shape(squares / unit)
+        return unit * self._shape(squares * (1 / unit))
 
     def weights(self, squares: Squares) -> Squares:
-        return self._slope(squares / jnp.asarray(self.scale, squares.dtype) ** 2)
+        return self._slope(squares * (1 / jnp.asarray(self.scale, squares.dtype) ** 2))
 
 
 @saveable("Huber")
@@ -68,10 +99,13 @@ class Huber(_Scaled):
     scale: Number = 1.345
 
     def _shape(self, z: Squares) -> Squares:
-        return jnp.where(z > 1, 2 * jnp.sqrt(jnp.maximum(z, 1)) - 1, z)
+        return jnp.where(z > 1, 2 * z * self._slope(z) - 1, z)
 
     def _slope(self, z: Squares) -> Squares:
-        return lax.rsqrt(jnp.maximum(z, 1))
+        return _inverse_root(jnp.maximum(z, 1))
+
+    def _curvature_share(self, z: Squares) -> Squares:
+        return (z <= 1).astype(z.dtype)
 
 
 @saveable("SoftL1")
@@ -84,7 +118,7 @@ class SoftL1(_Scaled):
         return 2 * z / (jnp.sqrt(1 + z) + 1)
 
     def _slope(self, z: Squares) -> Squares:
-        return lax.rsqrt(1 + z)
+        return _inverse_root(1 + z)
 
 
 @saveable("Cauchy")
@@ -131,6 +165,9 @@ class Trimmed(Loss):
     def __check_init__(self) -> None:
         check_number("fraction", self.fraction, 0, 1)
 
+    def among(self, share: Float[Array, ""]) -> "Loss":
+        return eqx.tree_at(lambda loss: loss.fraction, self, self.fraction * share)
+
     def __call__(self, squares: Squares) -> Squares:
         return self.weights(squares) * squares
 
@@ -142,6 +179,17 @@ class Trimmed(Loss):
         below, tied = squares < cut, squares == cut
         share = (kept - below.sum(dtype=kept.dtype)).astype(cut.dtype) / tied.sum(dtype=cut.dtype)
         return jnp.where(below, 1, jnp.where(tied, share, 0))
+
+
+def _inverse_root(z: Squares) -> Squares:
+    """XLA does not vectorise `rsqrt` in float64, and makes one of a division by a root."""
+    return jnp.sqrt(1 / z)
+
+
+def read_loss(loss: Loss | None) -> Loss | None:
+    """A checked loss, whose Python integers are floats so that a new one compiles nothing."""
+    check_loss(loss)
+    return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, loss)
 
 
 def check_loss(loss: object) -> None:

@@ -55,6 +55,19 @@ class Problem(eqx.Module):
         """Whether points are flat vectors, and steps are added to them."""
         return type(self).retract is Problem.retract
 
+    @property
+    def has_arbitrary_origin(self) -> bool:
+        """Whether `magnitude` may be a mere offset, so that a step small beside it can matter."""
+        return False
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return True
+
+    @property
+    def has_reverse_mode(self) -> bool:
+        return True
+
     def precision(self, x: Point) -> float:
         """The relative rounding error of the arithmetic."""
         return float(jnp.finfo(jax.eval_shape(lambda: self.magnitude(x)).dtype).eps)
@@ -115,6 +128,20 @@ class Problem(eqx.Module):
         """The equations that hold at a solution; implicit derivatives keep them true."""
         return jax.grad(lambda step: self.cost(self.retract(x, step)))(step)
 
+    def influences(self, x: Point, parameters: Bool[Array, " n"]) -> Bool[Array, ""]:
+        """Whether the cost depends anywhere on these parameters, which have no slope at `x`."""
+        return jnp.array(False)
+
+    def initial_units(self, model: Model) -> Any:
+        """Units of one, if the problem can change its units for models like this; else None."""
+        return None
+
+    def suitable_units(self, x: Point, model: Model) -> Any:
+        raise NotImplementedError
+
+    def in_units(self, units: Any) -> "Problem":
+        return self
+
     def unblocked(self, x: Point, direction: Vector) -> Bool[Array, " n"] | None:
         """The parameters that bounds leave free to move along `direction`."""
         if self.lower is None or self.upper is None:
@@ -135,10 +162,12 @@ class System(eqx.Module):
     wanted: Bool[Array, ""]  # if false the answer is thrown away, so it need not be right
     # Where singular: the shortest step, rather than one that does not depend on units.
     shortest: bool = eqx.field(static=True, default=False)
+    barrier: Vector | None = None  # added to the diagonal, to hold the step back from bounds
 
     @property
     def shift(self) -> Vector:
-        return self.damping * self.metric**2
+        shift = self.damping * self.metric**2
+        return shift if self.barrier is None else shift + self.barrier
 
     def restrict(self, vector: Vector, otherwise: Any = 0) -> Vector:
         return vector if self.free is None else jnp.where(self.free, vector, otherwise)

@@ -2,20 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 from jaxtyping import PyTree
 
-from jaxdescent.core.methods.chain import check_method
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
-from jaxdescent.core.problems.formulation import Formulation, Function, check_bounds
-from jaxdescent.core.problems.losses import Loss, check_loss
-from jaxdescent.core.solver.loop import Method, solve
+from jaxdescent.core.methods.method import Method, check_method
+from jaxdescent.core.problems.bounds import read_bounds
+from jaxdescent.core.problems.formulation import Formulation, Function, capture, example_of
+from jaxdescent.core.problems.losses import Loss, read_loss
+from jaxdescent.core.solver.loop import solve
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.runtime.checks import check_count, check_function, check_number
 from jaxdescent.runtime.compiling import compiled
-from jaxdescent.runtime.inputs import as_parameters
+from jaxdescent.runtime.inputs import as_parameters, float_width
+from jaxdescent.runtime.snapshots import snapshot
+from jaxdescent.runtime.tracing import Closed
 
 _DEFAULT = LevenbergMarquardt()
 
@@ -35,6 +37,7 @@ def least_squares(
     tol: float | None = None,
     max_steps: int | None = None,
     history: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise ½ Σ r², where r = residual(x, args).
 
@@ -44,8 +47,8 @@ def least_squares(
     Args:
         residual: Gives any pytree of real or complex arrays.
         x0: The start, a pytree of real numbers. Its float width is that of the solve.
-        args: The data. Arrays and floats may change between calls without a new compilation.
-        method: `LevenbergMarquardt`, `GaussNewton`, `Newton`, `Optax`, a `Chain` or a cascade.
+        args: The data. Any object; its values may change without a new compilation.
+        method: `LevenbergMarquardt` by default, or any other `Method`.
         bounds: `(lower, upper)`, each None, a number, or shaped like `x0`. A start outside
             them is moved to the nearest point inside.
         loss: A robust loss, which makes the cost ½ Σ ρ(r²).
@@ -53,10 +56,11 @@ def least_squares(
         hessian: `hessian(x, args)` gives the Hessian of the cost, for the methods that use it.
         retract: `retract(x, step)` replaces `x + step`, for parameters on a manifold.
         tangent: An example of a step for `retract`, if it is not shaped like `x0`.
-        tol: Stop once the undamped step would change no parameter by more than this share
-            of its size. By default 1e-8 in float64 and 2e-6 in float32; 0 asks for the most.
+        tol: Stop once the undamped step would change neither the cost nor any parameter by more
+            than this share. By default 1e-8 in float64 and 2e-6 in float32; 0 asks for the most.
         max_steps: The limit on trial points. Each method has its own default.
         history: Whether to record every step, in arrays of `max_steps + 1` rows.
+        has_aux: `residual` returns `(r, aux)`, and the result's `aux` is that of its `x`.
 
     >>> t = jnp.linspace(0, 1, 20)
     >>> def residual(p, y):
@@ -65,12 +69,11 @@ def least_squares(
     >>> solution.x["rate"].round(4).item(), solution.message
     (1.5, 'Converged.')
     """
-    check_function("residual", residual, "(x, args)", optional=False)
-    check_function("jacobian", jacobian, "(x, args)")
-    check_loss(loss)
-    pose = (Formulation.residual_problem, residual, _with_floats(loss), jacobian, hessian)
-    return _check_and_solve(
-        pose, x0, args, method, bounds, retract, tangent, tol, max_steps, history
+    options = _Options(method, bounds, tangent, tol, max_steps, history)
+    functions = {"residual": residual, "jacobian": jacobian, "hessian": hessian}
+    build = Formulation.residual_problem
+    return _read_and_solve(
+        build, functions, {"loss": read_loss(loss)}, retract, x0, args, options, has_aux
     )
 
 
@@ -88,6 +91,7 @@ def minimize(
     tol: float | None = None,
     max_steps: int | None = None,
     history: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise objective(x, args): one number, or a pytree of terms to be summed.
 
@@ -102,69 +106,84 @@ def minimize(
     >>> jd.minimize(lambda x, _: jnp.cosh(x - 2), 0.0).x.round(4).item()
     2.0
     """
-    check_function("objective", objective, "(x, args)", optional=False)
-    check_function("gradient", gradient, "(x, args)")
-    pose = (Formulation.objective_problem, objective, gradient, hessian)
-    return _check_and_solve(
-        pose, x0, args, method, bounds, retract, tangent, tol, max_steps, history
-    )
+    options = _Options(method, bounds, tangent, tol, max_steps, history)
+    functions = {"objective": objective, "gradient": gradient, "hessian": hessian}
+    build = Formulation.objective_problem
+    return _read_and_solve(build, functions, {}, retract, x0, args, options, has_aux)
 
 
-def _with_floats(tree: PyTree) -> PyTree:
-    """A new Python integer would compile the solve again, and a new float does not."""
-    return jax.tree.map(lambda leaf: float(leaf) if isinstance(leaf, int) else leaf, tree)
+class _Options(NamedTuple):
+    method: Method
+    bounds: tuple[PyTree, PyTree] | None
+    tangent: PyTree
+    tol: float | None
+    max_steps: int | None
+    history: bool
+
+    def checked(self, x0: PyTree) -> "_Options":
+        check_method(self.method)
+        if self.tol is not None:
+            check_number("tol", self.tol, 0, 1)
+        if self.max_steps is not None:
+            check_count("max_steps", self.max_steps)
+        steps = None if self.max_steps is None else int(self.max_steps)
+        bounds = read_bounds(self.bounds, x0)
+        return self._replace(bounds=bounds, max_steps=steps, history=bool(self.history))
 
 
-def _check_and_solve(
-    pose: tuple[Callable | Any, ...],
+def _read_and_solve(
+    build: Callable,
+    functions: dict[str, Any],
+    extras: dict[str, Any],
+    retract: Function | None,
     x0: PyTree,
     args: PyTree,
-    method: Method,
-    bounds: tuple[PyTree, PyTree] | None,
-    retract: Function | None,
-    tangent: PyTree,
-    tol: float | None,
-    max_steps: int | None,
-    history: bool,
+    options: _Options,
+    has_aux: bool,
 ) -> Solution:
-    x0, hessian = as_parameters("x0", x0), pose[-1]
-    check_method(method)
-    check_function("hessian", hessian, "(x, args)")
+    """`functions` are the user's, by the names under which `build` takes them; the first is due."""
+    x0, main = as_parameters("x0", x0), next(iter(functions))
+    options, dtype = options.checked(x0), float_width(x0, args)
     check_function("retract", retract, "(x, step)")
-    if bounds is not None:
-        check_bounds(bounds, x0)
-        bounds = _with_floats(bounds)
-    if retract is not None and (bounds is not None or hessian is not None):
+    if retract is not None and (options.bounds is not None or functions["hessian"] is not None):
         raise ValueError("retract cannot be combined with bounds or hessian, which refer to flat x")
-    if tangent is not None and retract is None:
+    if options.tangent is not None and retract is None:
         raise ValueError("tangent describes the steps of retract; pass retract too")
-    if tol is not None:
-        check_number("tol", tol, 0, 1)
-    if max_steps is not None:
-        check_count("max_steps", max_steps)
-        max_steps = int(max_steps)
-    return _solve(pose, x0, args, method, bounds, retract, tangent, tol, max_steps, bool(history))
+
+    point, move = example_of(x0, dtype), None
+    closed = {
+        name: capture(name, function, point, args) if name == main or function is not None else None
+        for name, function in functions.items()
+    }
+    if retract is not None:
+        step = point if options.tangent is None else example_of(options.tangent, dtype)
+        move = snapshot("retract", lambda x, step, _: retract(x, step), (point, step), None)
+    return _solve(build, closed | extras, main if has_aux else None, move, x0, dtype, options)
 
 
 @compiled
 def _solve(
-    pose: tuple[Callable | Any, ...],
+    build: Callable,
+    parts: dict[str, Any],
+    with_aux: str | None,
+    retract: Closed | None,
     x0: PyTree,
-    args: PyTree,
-    method: Method,
-    bounds: tuple[PyTree, PyTree] | None,
-    retract: Function | None,
-    tangent: PyTree,
-    tol: float | None,
-    max_steps: int | None,
-    history: bool,
+    dtype: Any,
+    options: _Options,
 ) -> Solution:
-    formulation = Formulation(x0, args, bounds, retract, tangent)
-    problem = pose[0](formulation, *pose[1:])
+    method, bounds, tangent, tol, max_steps, history = options
+    both = None if with_aux is None else parts[with_aux]
+    if both is not None:
+        if not isinstance(both.shapes, tuple | list) or len(both.shapes) != 2:
+            raise TypeError(f"with has_aux=True, {with_aux} must return a pair (values, aux)")
+        parts = parts | {with_aux: lambda x: both(x)[0]}
+    formulation = Formulation(x0, dtype, bounds, retract, tangent)
+    problem = build(formulation, **parts)
     solution = solve(
         problem, formulation.start, method, tol=tol, max_steps=max_steps, history=history
     )
     unflatten, log = formulation.layout.unflatten, solution.history
     if log is not None:
         log = dataclasses.replace(log, x=unflatten(log.x))
-    return dataclasses.replace(solution, x=unflatten(solution.x), history=log)
+    x = unflatten(solution.x)
+    return dataclasses.replace(solution, x=x, history=log, aux=None if both is None else both(x)[1])

@@ -2,46 +2,63 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool
 
 from jaxdescent.core.linear.dense import Vector, equilibration
+from jaxdescent.core.problems.functions import symmetric_derivative
+from jaxdescent.core.problems.jacobians import linearized
 from jaxdescent.core.problems.problem import Point, Problem, Scalar
 from jaxdescent.core.solver.solution import Solution
+from jaxdescent.runtime.forward_only import forward_only
 from jaxdescent.runtime.trees import all_finite, silenced
 
 # Past this many parameters the Hessian is never formed.
 _LARGEST_DENSE = 1000
+_NO_REVERSE_MODE = (
+    "this solve has no reverse-mode derivative, since its data pass through a while_loop. Use "
+    "jax.jacfwd or jax.jvp, or write the loop with lax.scan; with diffrax, pass "
+    "adjoint=diffrax.DirectAdjoint() to diffeqsolve"
+)
 
 
 def with_implicit_derivatives(problem: Problem, solution: Solution) -> Solution:
     """Give `x` and `cost` their derivatives by the problem's data; zero if they are not finite."""
     usable = all_finite((solution.x, solution.cost, solution.gradient_norm))
-    x, cost = _at_solution(problem, (solution.x, solution.cost), usable)
+    data, static = eqx.partition(problem, eqx.is_inexact_array)
+    fixed, static = eqx.partition(static, eqx.is_array)
+    x, cost = _at_solution(static, data, fixed, (solution.x, solution.cost), usable)
     return dataclasses.replace(solution, x=x, cost=cost)
 
 
-@eqx.filter_custom_jvp
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _at_solution(
-    problem: Problem, found: tuple[Point, Scalar], usable: Bool[Array, ""]
+    static: Problem,
+    data: Problem,
+    fixed: Problem,
+    found: tuple[Point, Scalar],
+    usable: Bool[Array, ""],
 ) -> tuple[Point, Scalar]:
     return found
 
 
-@_at_solution.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple:
-    problem, found, usable = primals
-    x, cost = _at_solution(problem, found, usable)
-    vary = _varying(problem, silenced(usable, tangents[0]))
+@partial(_at_solution.defjvp, symbolic_zeros=True)
+def _(static: Problem, primals: tuple, tangents: tuple) -> tuple:
+    data, fixed, _, usable = primals
+    problem, (x, cost) = eqx.combine(data, fixed, static), _at_solution(static, *primals)
+    tangent = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[0])
+    vary = _varying(problem, silenced(usable, tangent))
     origin = jnp.zeros_like(problem.magnitude(x))
 
     # A parameter held by a bound moves with that bound.
-    gradient, curvature = jax.linearize(lambda step: problem.stationarity(x, step), origin)
+    gradient, curvature = symmetric_derivative(problem, partial(problem.stationarity, x), origin)
     free, carried = jnp.ones(len(origin), bool), None
     if problem.lower is not None:
         free = jnp.asarray(problem.unblocked(x, -gradient))
@@ -70,7 +87,17 @@ def _varying(problem: Problem, tangent: Problem) -> Callable:
         def of_leaves(leaves: list) -> Array:
             return function(eqx.combine(jax.tree.unflatten(structure, leaves), fixed))
 
-        return jax.jvp(of_leaves, (leaves,), (jax.tree.leaves(tangent),))[1]
+        along = jax.tree.leaves(tangent)
+        if not problem.has_forward_mode:
+            return linearized(of_leaves, leaves, forward=False)[1](along)
+        change = jax.jvp(of_leaves, (leaves,), (along,))[1]
+        if problem.has_reverse_mode:
+            return change
+        try:  # the data may enter outside the loop
+            jax.eval_shape(jax.grad(lambda leaves: of_leaves(leaves).sum()), leaves)
+        except ValueError:
+            return forward_only(change, _NO_REVERSE_MODE)
+        return change
 
     return vary
 

@@ -1,10 +1,8 @@
-"""The one solver loop: evaluate a trial point, judge it, propose the next."""
+"""The one solver loop: evaluate a trial point, accept or reject it, propose the next."""
 
-import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,9 +13,13 @@ from jaxdescent.core.problems.problem import Point, Problem, Scalar
 from jaxdescent.core.solver.implicit import with_implicit_derivatives
 from jaxdescent.core.solver.solution import History, Solution
 from jaxdescent.core.solver.status import RUNNING, Status
-from jaxdescent.core.solver.stopping import free_gradient
+from jaxdescent.core.solver.stopping import default_tolerance, free_gradient
+from jaxdescent.runtime.branching import when
 from jaxdescent.runtime.loops import Iteration, iterate
 from jaxdescent.runtime.trees import all_finite, select, zeros_like_shapes
+
+if TYPE_CHECKING:
+    from jaxdescent.core.methods.method import Method
 
 
 class Limits(NamedTuple):
@@ -33,6 +35,7 @@ class State(NamedTuple):
     memory: PyTree  # the method's own
     steps: Int[Array, ""]  # −1 until the start has been evaluated
     status: Int[Array, ""]
+    units: PyTree = None  # in which all of the above is held, if the problem can change them
 
 
 class Proposal(NamedTuple):
@@ -41,50 +44,10 @@ class Proposal(NamedTuple):
     status: Int[Array, ""]
 
 
-class Method(eqx.Module):
-    """Anything that can be passed as `method=`."""
-
-    @property
-    @abc.abstractmethod
-    def _default_steps(self) -> int: ...
-
-    @abc.abstractmethod
-    def _solve(self, problem: Problem, x0: Point, limits: Limits) -> Solution: ...
-
-
-class Iterative(Method):
-    """A method that the loop drives."""
-
-    @abc.abstractmethod
-    def _begin(self, problem: Problem, x0: Point) -> tuple[Any, PyTree]:
-        """The shapes of a model, and the first memory."""
-
-    @abc.abstractmethod
-    def _evaluate(self, problem: Problem, state: State) -> Any:
-        """The model at `state.trial`."""
-
-    def _judge(self, problem: Problem, state: State, model: Any) -> tuple[Bool[Array, ""], PyTree]:
-        """Whether to move to the trial point, and the updated memory."""
-        return jnp.array(True), state.memory
-
-    @abc.abstractmethod
-    def _propose(
-        self, problem: Problem, state: State, accepted: Bool[Array, ""], tol: Scalar
-    ) -> Proposal:
-        """The next trial point, or a reason to stop at `state.x`."""
-
-    def _solve(self, problem: Problem, x0: Point, limits: Limits) -> Solution:
-        return with_implicit_derivatives(problem, run(self, problem, x0, limits))
-
-
-def default_tolerance(eps: float) -> float:
-    return 1e-8 if eps < 1e-10 else 2e-6
-
-
 def solve(
     problem: Problem,
     x0: Point,
-    method: Method,
+    method: "Method",
     *,
     tol: Scalar | float | None = None,
     max_steps: int | None = None,
@@ -100,62 +63,107 @@ def solve(
 
 
 def run(
-    method: Iterative, problem: Problem, x0: Point, limits: Limits, length: int | None = None
+    method: "Method",
+    problem: Problem,
+    x0: Point,
+    limits: Limits,
+    length: int | None = None,
+    *,
+    implicit: bool = False,
 ) -> Solution:
-    """Drive `method` until it stops. With a `length`, for that many steps, differentiably."""
+    """Drive `method` until it stops.
+
+    Derivatives pass through the steps if there is a fixed `length` of them. Otherwise they are
+    zero, or with `implicit` those of the minimum.
+    """
     limits = limits._replace(tol=jnp.maximum(limits.tol, 2 * problem.precision(x0)))
-    shapes, memory = method._begin(problem, x0)
-    state = State(x0, zeros_like_shapes(shapes), x0, memory, jnp.int32(-1), jnp.int32(RUNNING))
+
+    def begin() -> State:
+        shapes, memory = method._begin(problem, x0)
+        model, units = zeros_like_shapes(shapes), problem.initial_units(shapes)
+        return State(x0, model, x0, memory, jnp.int32(-1), jnp.int32(RUNNING), units)
 
     def body(state: State) -> Iteration:
-        state = _advance(method, problem, state, limits)
-        gradient = state.model.gradient
-        if gradient is None:
-            gradient_norm = jnp.full_like(state.model.cost, jnp.nan)
-        else:
-            gradient_norm = norm(free_gradient(problem, state.x, gradient))
-        point = History(state.x, state.model.cost, gradient_norm)
-        result = (point, state.steps, state.status)
+        scaled = problem.in_units(state.units)
+        state = _advance(method, scaled, state, limits)
+        point = _progress(scaled, state)
+        result = (point, state.steps, state.status, state.units)
         record = point if limits.history_rows else None
-        return Iteration(state, state.status != RUNNING, result, state.steps, record)
+        row = state.steps if state.units is None else jnp.maximum(state.steps, 0)
+        return Iteration(state, state.status != RUNNING, result, row, record)
 
     if length is None:
-        (point, steps, status), log = iterate(body, state, limits.history_rows)
+        (point, steps, status, units), log = iterate(body, begin, limits.history_rows)
     else:
 
         def scanned(state: State, _: None) -> tuple:
-            turn = body(state)
+            new = body(state)
             # The memory runs on after a stop, so whatever a batch shares in it stays shared.
-            kept = select(state.status == RUNNING, turn.state, state)
-            return kept._replace(memory=turn.state.memory), turn.record
+            kept = select(state.status == RUNNING, new.state, state)
+            return kept._replace(memory=new.state.memory), new.record
 
-        state, log = lax.scan(scanned, state, length=length + 1)
-        point = History(state.x, state.model.cost, jnp.full_like(state.model.cost, jnp.nan))
-        steps, status = state.steps, state.status
+        state, log = lax.scan(scanned, begin(), length=length + 1)
+        point, steps, status, units = _progress(problem, state), state.steps, state.status, None
     rows = jnp.minimum(jnp.arange(limits.history_rows, dtype=jnp.int32), steps)
     history = jax.tree.map(lambda column: column[rows], log)
     success = status == Status.CONVERGED.value
-    return Solution(point.x, point.cost, point.gradient_norm, steps, status, success, history)
+    solution = Solution(point.x, point.cost, point.gradient_norm, steps, status, success, history)
+    if implicit:
+        solution = with_implicit_derivatives(problem.in_units(units), solution)
+    return solution if units is None else _in_own_units(solution, units)
 
 
-def _advance(method: Iterative, problem: Problem, state: State, limits: Limits) -> State:
+def _advance(method: "Method", problem: Problem, state: State, limits: Limits) -> State:
     # The start is evaluated as the first trial, so that the model is compiled only once.
-    at_start = state.steps < 0
+    at_start, start = state.steps < 0, state.trial
     model = method._evaluate(problem, state)
     finite = is_finite(state.trial, model)
-    accepted, memory = method._judge(problem, state, model)
+    accepted, memory = method._accept(problem, state, model)
     accepted = at_start | (accepted & finite)
     x, model = select(accepted, (state.trial, model), (state.x, state.model))
     status = jnp.where(at_start & ~finite, Status.NON_FINITE.value, state.status)
-    state = State(x, model, state.trial, memory, state.steps + 1, status)
+    state = State(x, model, state.trial, memory, state.steps + 1, status, state.units)
 
     trial, memory, verdict = method._propose(problem, state, accepted, limits.tol)
     verdict = jnp.where((verdict == RUNNING) & ~all_finite(trial), Status.NON_FINITE.value, verdict)
     spent = state.steps >= limits.steps
     verdict = jnp.where((verdict == RUNNING) & spent, Status.MAX_STEPS.value, verdict)
     status = jnp.where(status == RUNNING, verdict, status).astype(jnp.int32)
-    trial = select(status == RUNNING, trial, x)
-    return state._replace(trial=trial, memory=memory, status=status)
+    state = state._replace(trial=select(status == RUNNING, trial, x), memory=memory, status=status)
+    if state.units is None:
+        return state
+
+    # A start whose squares would leave the range of floats is evaluated again, in other units.
+    first = at_start & _are_ones(state.units)
+    units = when(first, lambda: problem.suitable_units(start, model), state.units)
+    again = first & ~_are_ones(units)
+    restart = units.scaled(start), jnp.int32(-1), jnp.int32(RUNNING)
+    trial, steps, status = select(again, restart, (state.trial, state.steps, state.status))
+    return state._replace(trial=trial, steps=steps, status=status, units=units)
+
+
+def _are_ones(units: Any) -> Bool[Array, ""]:
+    return ((units.parameters == 1) & (units.residual == 1)).all()
+
+
+def _progress(problem: Problem, state: State) -> History:
+    cost, gradient = state.model.cost, state.model.gradient
+    if gradient is None:
+        return History(state.x, cost, jnp.full_like(cost, jnp.nan))
+    gradient = free_gradient(problem, state.x, gradient)
+    if state.units is not None:
+        parameters, residual = state.units
+        gradient *= residual * (residual / parameters if problem.is_euclidean else residual)
+    return History(state.x, cost, norm(gradient))
+
+
+def _in_own_units(solution: Solution, units: Any) -> Solution:
+    def restored(part: Any) -> Any:
+        x = part.x * jnp.broadcast_to(units.parameters, part.x.shape)
+        return dataclasses.replace(part, x=x, cost=part.cost * units.residual * units.residual)
+
+    history = None if solution.history is None else restored(solution.history)
+    return dataclasses.replace(restored(solution), history=history)
 
 
 def is_finite(x: Point, model: Any) -> Bool[Array, ""]:

@@ -47,6 +47,7 @@ class Solution(Result):
         status: A value of `Status`; `message` puts it in words.
         success: Whether the status is `Status.CONVERGED`.
         history: A `History` if one was asked for.
+        aux: With `has_aux=True`, what else the function returned at `x`.
     """
 
     x: PyTree[Float[Array, "..."]]
@@ -56,6 +57,7 @@ class Solution(Result):
     status: Int[Array, ""]
     success: Bool[Array, ""]
     history: History | None = None
+    aux: PyTree = None
 
 
 def describe_fields(module: eqx.Module) -> str:

@@ -1,4 +1,4 @@
-"""When to stop, and with which status. No test here depends on the units of x or r."""
+"""When to stop, and with which status. No test depends on the units of x or r, or on an offset."""
 
 from typing import NamedTuple
 
@@ -9,49 +9,82 @@ from jaxdescent.core.linear.dense import Vector, totals
 from jaxdescent.core.methods.steps import Step
 from jaxdescent.core.problems.problem import Model, Point, Problem, Scalar
 from jaxdescent.core.solver.status import RUNNING, Status
+from jaxdescent.runtime.branching import when
+from jaxdescent.runtime.trees import select
+
+# A column that has shrunk by this factor, and no longer moves the cost, marks a plateau.
+_FADED = 1e-3
+# Rounding inside a residual may be this many times what its terms suggest.
+_HIDDEN_ROUNDING = 30
+# A run is hopeless if a window of steps gains under this share of the cost, while a parameter
+# that has grown so many times over still wants to grow by half.
+_WINDOW, _CRAWL, _RUNAWAY = 20, 3e-3, 30
 
 
-class Extremes(NamedTuple):
+def default_tolerance(eps: float) -> float:
+    return 1e-8 if eps < 1e-10 else 2e-6
+
+
+class Scales(NamedTuple):
     """What the tests remember of the points so far."""
 
-    sensitivity: Vector  # the greatest length of each column of the Jacobian
-    magnitude: Vector  # the greatest size of each parameter
-    promise: Scalar  # twice the fall in cost that the undamped step promised at the last point
+    columns: Vector  # the greatest length of each column of the Jacobian
+    magnitudes: Vector  # the greatest size of each parameter
+    start_magnitudes: Vector
+    start_length: Scalar  # ‖r‖ at the start
+    decrement: Scalar  # at the last point
+    checkpoint: Scalar  # ‖r‖² when the last window of steps began
 
     @classmethod
-    def initial(cls, zero: Vector) -> "Extremes":
-        return cls(zero, zero, jnp.array(jnp.inf, zero.dtype))
+    def initial(cls, magnitudes: Vector, cost: Scalar) -> "Scales":
+        zero, infinity = jnp.zeros_like(magnitudes), jnp.full_like(cost, jnp.inf)
+        return cls(zero, magnitudes, magnitudes, jnp.sqrt(2 * jnp.abs(cost)), infinity, infinity)
 
 
 class Verdict(NamedTuple):
     status: Int[Array, ""]
-    seen: Extremes
+    scales: Scales
     small: Bool[Array, ""]  # whether the step to be taken is negligible
 
 
-class Gauge:
-    """The scales of one point, and the tests that use them."""
+class ConvergenceTest:
+    """The scales of one point, and the tests that use them.
+
+    The decrement is gᵀH⁻¹g: twice the reduction in cost that the undamped step predicts.
+    """
 
     def __init__(
-        self, problem: Problem, x: Point, model: Model, seen: Extremes, tol: Scalar
+        self,
+        problem: Problem,
+        x: Point,
+        model: Model,
+        scales: Scales,
+        tol: Scalar,
+        steps: Int[Array, ""],
     ) -> None:
-        self.model, self.tol, self.eps = model, tol, problem.precision(x)
+        self.problem, self.x, self.tol, self.eps = problem, x, tol, problem.precision(x)
+        self.steps = steps
         self.free = problem.unblocked(x, -model.gradient)
         self.gradient = free_gradient(problem, x, model.gradient)
-        self.sensitivity = jnp.sqrt(jnp.abs(model.diagonal))
-        self.magnitude = problem.magnitude(x)
-        self.seen = seen._replace(
-            sensitivity=jnp.maximum(seen.sensitivity, self.sensitivity),
-            magnitude=jnp.maximum(seen.magnitude, self.magnitude),
+        self.slopes = jnp.abs(model.gradient)
+        self.columns = jnp.sqrt(jnp.abs(model.diagonal))
+        self.magnitudes = problem.magnitude(x)
+        self.squared_length = 2 * jnp.abs(model.cost)
+        self.length = jnp.sqrt(self.squared_length)  # ‖r‖
+        scales = select(steps == 0, Scales.initial(self.magnitudes, model.cost), scales)
+        self.scales = scales._replace(
+            columns=jnp.maximum(scales.columns, self.columns),
+            magnitudes=jnp.maximum(scales.magnitudes, self.magnitudes),
         )
-        self.length = jnp.sqrt(2 * jnp.abs(model.cost))  # ‖r‖
-        # The values that were subtracted to give the residual are about as large as J·x.
-        terms = jnp.sum((self.sensitivity * self.magnitude) ** 2)
-        self.squared_rounding = self.eps**2 * (terms + 2 * jnp.abs(model.cost))
+        # The values that were subtracted to give the residual are about as large as J·x, unless
+        # a parameter was thrown so far that its own rounding is what spoils the fit.
+        sane = self.columns * scales.start_magnitudes + scales.start_length / self.eps**0.5
+        terms = jnp.sum(jnp.minimum(self.columns * self.magnitudes, sane) ** 2)
+        self.squared_rounding = self.eps**2 * (terms + self.squared_length)
         # A parameter at zero has no size of its own, and borrows its uncertainty ‖r‖/‖∂r/∂x‖.
-        reach = self.seen.magnitude
-        determined = self.length < reach * self.sensitivity
-        self.size = self.magnitude + jnp.where(determined, self.length / self.sensitivity, reach)
+        reach = self.scales.magnitudes
+        determined = self.length < reach * self.columns
+        self.size = self.magnitudes + jnp.where(determined, self.length / self.columns, reach)
         self.negligible = self._within(tol)
 
     @property
@@ -60,9 +93,20 @@ class Gauge:
         return 4 * self.length * jnp.sqrt(self.squared_rounding)
 
     def _within(self, tol: Scalar) -> Vector:
-        return tol * self.size + self.eps**1.5 * self.seen.magnitude
+        return tol * self.size + self.eps**1.5 * self.scales.magnitudes
 
-    def judge(
+    def _negligible_decrement(self, tol: Scalar, rounding: float = 1) -> Scalar:
+        """A step that is small beside an offset may still lower the cost, so that is tested too."""
+        if not self.problem.has_arbitrary_origin:
+            return jnp.full_like(tol, jnp.inf)
+        return tol * self.squared_length + rounding**2 * self.squared_rounding + self._vanished(tol)
+
+    def _vanished(self, tol: Scalar) -> Scalar:
+        """The ‖r‖² that counts as zero. The start sets the scale, as far as a loose tol allows."""
+        share = jnp.where(tol > 2 * default_tolerance(self.eps), tol, self.eps**1.5)
+        return (share * self.scales.start_length) ** 2
+
+    def verdict(
         self,
         step: Step,
         stuck: Bool[Array, ""] | bool = False,
@@ -71,44 +115,91 @@ class Gauge:
         """Whether to stop at this point, going by its undamped step.
 
         Args:
-            stuck: A damped method can no longer make a step that counts.
+            stuck: The method can no longer make a step that counts.
             bracketed: The cost turned upwards within its last step.
         """
-        seen, loose = self.seen, jnp.maximum(self.tol, self.eps ** (1 / 3))
+        stuck, bracketed = jnp.asarray(stuck), jnp.asarray(bracketed)
+        scales, loose = self.scales, jnp.maximum(self.tol, self.eps ** (1 / 3))
         # A column that vanishes at the minimum (r = x² + 1) is never at right angles to r.
-        columns = jnp.where(bracketed, seen.sensitivity, self.sensitivity)
-        faded = self.sensitivity < self.eps**0.5 * seen.sensitivity
+        columns = jnp.where(bracketed, scales.columns, self.columns)
         # A zero gradient says nothing if the slope that a small error gives would underflow.
-        telling = seen.magnitude * seen.sensitivity**2 >= jnp.finfo(self.tol.dtype).tiny / self.eps
-        promise, slope, moves, far, very_far, tilted, lost, alive, legible = totals(
+        least = jnp.finfo(self.tol.dtype).tiny / self.eps
+        representable = scales.magnitudes * scales.columns**2 >= least
+        decrement, slope, moves, far, very_far, sloping, faded, trusted = totals(
             -self.gradient * step.full,
             self.gradient * step.delta,
             ~(jnp.abs(step.delta) <= self.negligible),
             ~(jnp.abs(step.full) <= self.negligible),
             ~(jnp.abs(step.full) <= self._within(loose)),
             ~(jnp.abs(self.gradient) <= loose * columns * self.length),
-            faded & (self.sensitivity * seen.magnitude <= self.eps * self.length),
-            self.sensitivity > 0,
-            telling | (seen.magnitude == 0) | (seen.sensitivity == 0),
+            self._faded(self.eps**0.5, self.eps) | (self.columns == 0),
+            representable | (scales.magnitudes == 0) | (scales.columns == 0),
         )
+        negligible = self._negligible_decrement(self.tol)
+        moves |= jnp.abs(slope) > negligible
+        far |= decrement > negligible
+        very_far |= decrement > self._negligible_decrement(loose, _HIDDEN_ROUNDING)
 
         # Where rounding decides the step, it stops shrinking before it is negligible.
-        in_noise = (promise <= self.squared_rounding) & (promise > 0)
-        arrived = ~far | (in_noise & (promise >= seen.promise))
-        stationary = legible & (~very_far | in_noise | (~tilted & (self.length > 0)))
-        # Some parameter has lost its effect on the cost, or none ever had any.
-        flat = (lost | ~alive) & (self.length > 0)
-        if self.free is not None:  # a bound may switch one off, as an amplitude held at zero does
-            flat &= self.free.all()
-        idle = jnp.abs(slope) <= self.eps * self.length**2
+        in_noise = (decrement <= self.squared_rounding) & (decrement > 0)
+        arrived = ~far | (in_noise & (decrement >= scales.decrement))
+        stationary = trusted & (~very_far | in_noise | (~sloping & (self.length > 0)))
+        idle = faded & (jnp.abs(slope) <= self.eps * self.squared_length)
         escaping = ~step.convex & moves
-        stop = stuck | ((arrived | (flat & idle)) & ~escaping)
+        stop = stuck | ((arrived | idle) & ~escaping)
 
-        status = jnp.where(stationary, Status.CONVERGED.value, Status.STALLED.value)
-        status = jnp.where(step.convex, status, Status.NOT_A_MINIMUM.value)
-        status = jnp.where(flat, Status.DEGENERATE.value, status)
-        status = jnp.where(stop, status, RUNNING).astype(jnp.int32)
-        return Verdict(status, seen._replace(promise=promise), ~moves)
+        def ending() -> Int[Array, ""]:
+            status = jnp.where(stationary, Status.CONVERGED.value, Status.STALLED.value)
+            status = jnp.where(step.convex, status, Status.NOT_A_MINIMUM.value)
+            status = jnp.where(stop & (stuck | arrived), status, RUNNING)
+            exact_fit = self.squared_length <= self._vanished(self.tol) + self.squared_rounding
+            flat = stop & self._on_plateau(bracketed & ~arrived) & ~exact_fit
+            flat |= slow & self._runs_away(step)
+            return jnp.where(flat, Status.DEGENERATE.value, status).astype(jnp.int32)
+
+        window_ends = self.steps % _WINDOW == 0
+        slow = window_ends & (
+            scales.checkpoint - self.squared_length < _CRAWL * self.squared_length
+        )
+        status = when(stop | slow, ending, jnp.int32(RUNNING))
+        checkpoint = jnp.where(window_ends, self.squared_length, scales.checkpoint)
+        return Verdict(status, scales._replace(decrement=decrement, checkpoint=checkpoint), ~moves)
+
+    def _runs_away(self, step: Step) -> Bool[Array, ""]:
+        """Whether a parameter is heading for infinity, along a valley that levels out there."""
+        problem, scales = self.problem, self.scales
+        if not (problem.has_arbitrary_origin and problem.is_euclidean):
+            return jnp.array(False)
+        grown = (self.magnitudes > _RUNAWAY * scales.start_magnitudes) & (
+            scales.start_magnitudes > 0
+        )
+        grown &= self.magnitudes >= 0.9 * scales.magnitudes
+        if problem.lower is not None and problem.upper is not None:
+            grown &= jnp.isinf(jnp.where(self.x > 0, problem.upper, problem.lower))
+        outwards = jnp.isfinite(step.full) & (step.full * jnp.sign(self.x) > self.magnitudes / 2)
+        return (grown & outwards).any() & (self.steps >= 3 * _WINDOW)
+
+    def _faded(self, shrinkage: float, effect: float) -> Bool[Array, " n"]:
+        shrunk = self.columns < shrinkage * self.scales.columns
+        # An exact Hessian has no curvature along a slope that is straight.
+        pull = jnp.maximum(self.columns * self.length, self.slopes)
+        return shrunk & (pull * self.scales.magnitudes <= effect * self.squared_length)
+
+    def _on_plateau(self, bracketed: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether some parameter has lost its effect on the cost."""
+        problem, dead = self.problem, (self.columns == 0) & (self.slopes == 0)
+        # Around a minimum at which a column vanishes, the cost turns upwards again.
+        lost = jnp.where(
+            bracketed, self._faded(self.eps**0.5, self.eps), self._faded(_FADED, self.eps**0.5)
+        )
+        unused = dead & (self.scales.columns == 0)
+        if problem.lower is not None and self.free is not None:
+            # An amplitude that a bound holds at zero switches off the rest of its term.
+            switched_off = dead & (~self.free & ~dead & (self.x == 0)).any()
+            counted = (problem.lower < problem.upper) & ~switched_off
+            lost, unused = lost & counted, unused & counted
+        hidden = when(unused.any(), lambda: problem.influences(self.x, unused), jnp.array(False))
+        return lost.any() | dead.all() | hidden
 
 
 def free_gradient(problem: Problem, x: Point, gradient: Vector) -> Vector:

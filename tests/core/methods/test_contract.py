@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
+from examples.own_method import Nielsen
 
 
 def residual(x, target):
@@ -37,6 +38,9 @@ METHODS = {
     "lm_exact": lambda _: jd.LevenbergMarquardt(hessian="exact"),
     "lm_textbook": lambda _: jd.LevenbergMarquardt(damping="textbook"),
     "lm_cg": lambda _: jd.LevenbergMarquardt(linear_solver="cg"),
+    "lm_geodesic": lambda _: jd.LevenbergMarquardt(geodesic=True),
+    "dogleg": lambda _: jd.Dogleg(),
+    "example": lambda _: Nielsen(),
     "optax": lambda _: jd.Optax(optax.sgd(0.04, momentum=0.5)),
     "sdm": cascade,
     "global_sdm": lambda dtype: cascade(dtype, jd.sdm.ParameterSigns([4])).pruned(3, 1),
@@ -48,6 +52,7 @@ METHODS = {
 @pytest.mark.parametrize("name", METHODS)
 def test_jit_vmap_and_grad(name, dtype):
     method = METHODS[name](dtype)
+    assert isinstance(method, jd.Method)
     tolerance = 2e-3 if "sdm" in name else {np.float32: 1e-4, np.float64: 1e-7}[dtype]
 
     def solve(target):
@@ -80,7 +85,7 @@ def test_jit_vmap_and_grad(name, dtype):
     assert_allclose(slopes, [1 / 4, 0, 1 / 5], atol=tolerance)
 
 
-@pytest.mark.parametrize("name", ["gauss_newton", "lm", "optax", "sdm", "chain"])
+@pytest.mark.parametrize("name", ["gauss_newton", "example", "optax", "sdm", "chain"])
 def test_max_steps_is_a_limit_and_a_failure(name):
     method = METHODS[name](np.float64)
     solution = jd.least_squares(

@@ -294,13 +294,9 @@ def test_a_residual_written_for_scipy_is_told_what_to_change(residual, start, re
         jd.least_squares(residual, start)
 
 
-def test_new_integer_bounds_and_scales_compile_nothing():
-    traces = []
-
-    def residual(x, _):
-        traces.append(None)
-        return x - 10
-
+def test_new_integer_bounds_and_scales_compile_nothing(compilations):
     for limit in (2, 3):
-        assert jd.least_squares(residual, 1.0, bounds=(0, limit), loss=jd.Huber(limit)).x == limit
-    assert len(traces) == 1
+        compilations.clear()
+        found = jd.least_squares(lambda x, _: x - 10, 1.0, bounds=(0, limit), loss=jd.Huber(limit))
+        assert float(found.x) == limit
+    assert not compilations

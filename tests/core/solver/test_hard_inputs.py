@@ -105,20 +105,20 @@ def test_complex_residuals():
     assert_allclose([solution.x, solution.cost], [2, 3])
 
 
-def test_float32_converges_at_the_defaults_and_is_traced_once():
-    t, traces = np.linspace(0, 1, 20, dtype=np.float32), []
+def test_float32_converges_at_the_defaults_and_is_compiled_once(compilations):
+    t = np.linspace(0, 1, 20, dtype=np.float32)
 
     def residual(p, y):
-        traces.append(None)
         return p[0] * jnp.exp(-p[1] * t) - y
 
     y = 2.5 * np.exp(-1.3 * t) + 0.01 * np.cos(37 * t)
     solution = jd.least_squares(residual, np.ones(2, np.float32), y)
     assert solution.success and solution.x.dtype == solution.cost.dtype == np.float32
     assert_allclose(solution.x, [2.50159, 1.30114], atol=1e-5)
+    compilations.clear()
     for k in range(10):
         assert jd.least_squares(residual, np.ones(2, np.float32), y * (k + 2)).success
-    assert len(traces) == 1
+    assert not compilations
 
 
 def test_a_bound_that_cuts_a_valley():

@@ -1,0 +1,183 @@
+"""A whole loop as one kernel on a CPU.
+
+XLA runs each fused operation as a task of its own, which costs more than the arithmetic of a small
+problem, and compiles each on its own. A call that is marked as small becomes one native function
+instead, with real loops and branches. The mark is XLA's own and undocumented, so it is used only
+for operations on which it has been tested. Results do not depend on it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+from jaxdescent.runtime.programs import Program, shape_of
+
+OPERATIONS = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type
+    copy cos cosh cummax cummin cumprod cumsum div dot_general dynamic_slice dynamic_update_slice
+    eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le lgamma log log1p
+    optimization_barrier
+    logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical
+    sign sin sinh slice split sqrt square squeeze stack stage stop_gradient sub tan tanh tile
+    transpose unstack while xor
+    closed_call custom_jvp_call custom_vjp_call custom_vmap_call jit
+    """.split()  # noqa: SIM905
+)
+_TYPES = frozenset(map(np.dtype, ("?", "i1", "u1", "i4", "u4", "i8", "u8", "f4", "f8")))
+# Past these sizes, XLA's own reductions and matrix products are the faster.
+_LARGEST_ARRAY, _LARGEST_PRODUCT = 16_384, 32_768
+_SHORT = 32  # XLA leaves a sum of so few terms alone
+_NEWEST_TESTED = (0, 12)
+
+
+def fits_one_kernel(program: Program) -> bool:
+    inputs: list[Any] = [*program.jaxpr.constvars, *program.jaxpr.invars]
+    plain = all(var.aval.dtype in _TYPES for var in inputs) and not program.jaxpr.effects
+    return plain and all(map(_fits, program.equations()))
+
+
+def _fits(equation: JaxprEqn) -> bool:
+    if equation.primitive.name not in OPERATIONS:
+        return False
+    for var in equation.outvars:
+        aval: Any = var.aval
+        if aval.dtype not in _TYPES or aval.size > _LARGEST_ARRAY:
+            return False
+    if equation.primitive is lax.dot_general_p:
+        left: Any = equation.invars[0].aval
+        result: Any = equation.outvars[0].aval
+        summed = equation.params["dimension_numbers"][0][0]
+        return result.size * math.prod(left.shape[axis] for axis in summed) <= _LARGEST_PRODUCT
+    return True
+
+
+def as_kernel(function: Callable[..., list[Array]], *operands: Array) -> list[Array] | None:
+    """`function(*operands)` in one kernel; None if a newer XLA turns out not to compile that."""
+
+    # XLA aborts if its simplifications leave one of a kernel's arguments unused. So the arguments
+    # are hidden from constant folding, and a result depends on each in a way that it cannot undo.
+    def using_all(never: Array, *operands: Array) -> list[Array]:
+        outputs = function(*operands)
+        firsts = [one.ravel()[0] != 0 for one in operands if one.size]
+        spoilt = never & functools.reduce(lax.bitwise_xor, firsts, np.True_)
+        place = min(range(len(outputs)), key=lambda k: outputs[k].size or np.inf)
+        outputs[place] = jnp.where(spoilt, jnp.zeros_like(outputs[place]), outputs[place])
+        return outputs
+
+    def kernel(*operands: Array) -> list[Array]:
+        hidden = lax.optimization_barrier([np.False_, *(one for one in operands if one.size)])
+
+        def whole(never: Array, *given: Array) -> list[Array]:
+            rest = iter(given)
+            every = [next(rest) if one.size else jnp.zeros_like(one) for one in operands]
+            return using_all(never, *every)
+
+        outputs = jax.jit(whole)(*hidden)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    if jax.__version_info__[:2] > _NEWEST_TESTED:
+        try:
+            jax.jit(kernel).lower(*(shape_of(jax.typeof(one)) for one in operands)).compile()
+        except jax.errors.JaxRuntimeError:
+            return None
+    return kernel(*operands)
+
+
+def with_plain_loops(program: Program) -> Program:
+    """`program` with sums and products that XLA will not hand to a library, as a kernel needs."""
+    return Program(_rewritten(program.jaxpr), program.parameters, program.literals)
+
+
+def _rewritten(value: Any) -> Any:
+    if isinstance(value, Jaxpr):
+        equations = [*map(_rewritten_equation, value.eqns)]
+        same = all(new is old for new, old in zip(equations, value.eqns, strict=True))
+        return value if same else value.replace(eqns=equations)
+    if isinstance(value, ClosedJaxpr):
+        jaxpr = _rewritten(value.jaxpr)
+        return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
+    if type(value) is tuple:
+        parts = tuple(map(_rewritten, value))
+        return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
+    return value
+
+
+def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
+    name, params = equation.primitive.name, equation.params
+    long = name in _REDUCTIONS and equation.invars[0].aval.size > _SHORT  # type: ignore[attr-defined]
+    if long or name == "dot_general":
+        axes = params["dimension_numbers" if name == "dot_general" else "axes"]
+        params = {"operation": name, "axes": axes, "result": equation.outvars[0].aval}
+        return equation.replace(primitive=_plain_loop_p, params=params)
+    changed = {key: new for key, old in params.items() if (new := _rewritten(old)) is not old}
+    return equation.replace(params=params | changed) if changed else equation
+
+
+_REDUCTIONS = {
+    "reduce_sum": (lax.add, 0),
+    "reduce_prod": (lax.mul, 1),
+    "reduce_max": (lax.max, -np.inf),
+    "reduce_min": (lax.min, np.inf),
+    "reduce_and": (lax.bitwise_and, -1),
+    "reduce_or": (lax.bitwise_or, 0),
+}
+
+
+def _plain_loop(*operands: Array, operation: str, axes: Any, result: Any) -> Array:
+    if operation == "dot_general":
+        return _reduced("reduce_sum", *_products(*operands, axes, result.dtype))
+    return _reduced(operation, operands[0], axes)
+
+
+def _products(left: Array, right: Array, numbers: Any, dtype: Any) -> tuple[Array, tuple]:
+    """The terms of a `dot_general`, and the axes to sum them over."""
+    summed, batch = numbers
+    kept = [
+        [axis for axis in range(side.ndim) if axis not in (*summed[k], *batch[k])]
+        for k, side in enumerate((left, right))
+    ]
+    left, right = (
+        side.astype(dtype).transpose([*batch[k], *kept[k], *summed[k]])
+        for k, side in enumerate((left, right))
+    )
+    first, middle = len(batch[0]), len(batch[0]) + len(kept[0])
+    last = middle + len(kept[1])
+    terms = jnp.expand_dims(left, range(middle, last)) * jnp.expand_dims(
+        right, range(first, middle)
+    )
+    return terms, tuple(range(last, terms.ndim))
+
+
+def _reduced(operation: str, terms: Array, axes: tuple) -> Array:
+    combine, neutral = _REDUCTIONS[operation]
+    if np.isinf(neutral) and terms.dtype.kind != "f":
+        ends = (False, True) if terms.dtype == bool else _range(terms.dtype)
+        neutral = ends[neutral > 0]
+    start = np.array(neutral).astype(terms.dtype)
+    if terms.size <= _SHORT:
+        return lax.reduce(terms, start, combine, axes)
+    # XLA leaves a reduction of two arrays as one loop, so long as both results are used.
+    both = functools.partial(jax.tree.map, combine)
+    return combine(*lax.reduce((terms, jnp.full_like(terms, start)), (start, start), both, axes))
+
+
+def _range(dtype: Any) -> tuple[int, int]:
+    return np.iinfo(dtype).min, np.iinfo(dtype).max
+
+
+_plain_loop_p = Primitive("jaxdescent_plain_loop")
+_plain_loop_p.def_abstract_eval(lambda *_, result, **__: result)
+mlir.register_lowering(_plain_loop_p, mlir.lower_fun(_plain_loop, multiple_results=False))
