@@ -27,7 +27,7 @@ clean:
 	rm -rf $(DEMO) $(DEV) results comparison.png
 
 $(DEMO)/installed: EXTRAS := plot
-$(DEV)/installed: EXTRAS := plot,vision,tables,bench,dev
+$(DEV)/installed: EXTRAS := plot,vision,tables,sparse,bench,dev
 %/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxdescent needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv $*

@@ -11,8 +11,10 @@ from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.core.methods.method import Method
 from jaxdescent.core.methods.newton import GaussNewton, Newton
 from jaxdescent.core.methods.optax import Optax
+from jaxdescent.core.problems.blocks import ResidualBlocks
 from jaxdescent.core.problems.losses import Cauchy, Huber, SoftL1, Trimmed, Tukey
-from jaxdescent.core.solver.api import least_squares, minimize
+from jaxdescent.core.solver.api import least_squares as _least_squares
+from jaxdescent.core.solver.api import minimize
 from jaxdescent.core.solver.covariance import Covariance, covariance
 from jaxdescent.core.solver.hessians import as_residual, gauss_newton_hessian, hessian
 from jaxdescent.core.solver.solution import Solution
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+least_squares = _with_progress_bar(_least_squares)
 batch = _with_progress_bar(_batch)
 
 __all__ = [
@@ -43,6 +46,7 @@ __all__ = [
     "Method",
     "Newton",
     "Optax",
+    "ResidualBlocks",
     "SoftL1",
     "Solution",
     "Status",

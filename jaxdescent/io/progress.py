@@ -31,10 +31,12 @@ def with_progress_bar(function: Callable[P, T], *, on_long_jobs: bool = False) -
         options: Any = {} if progress else {"disable": None, "delay": _LONG_JOB_SECONDS}
         bars: list[tqdm] = []
 
-        def report(done: int, total: int) -> None:
+        def report(done: int, total: int, cost: float | None = None) -> None:
             if not bars:
                 bars.append(tqdm(total=total, **options))
             bars[0].total = total
+            if cost is not None:
+                bars[0].set_postfix_str(f"cost {cost:.7g}", refresh=False)
             bars[0].update(done - bars[0].n)
 
         try:

@@ -31,6 +31,7 @@ class Solved(NamedTuple):
     slope: Float[Array, ""]
     # A direction along which the model falls without limit, or zero. Exact Hessians only.
     escape: Vector | None = None
+    found: Bool[Array, ""] | None = None  # false if an iterative solver gave up
 
 
 def nonzero(scale: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

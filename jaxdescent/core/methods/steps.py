@@ -25,6 +25,7 @@ class Step(NamedTuple):
     convex: Bool[Array, ""]  # whether the model has a minimum at that damping
     damping: Scalar  # that gave `delta`
     correction: Vector | None = None  # of second order, which the quadratic model cannot judge
+    settled: Bool[Array, ""] | None = None  # the method can no longer lower the cost appreciably
 
 
 class Move(NamedTuple):
@@ -46,15 +47,15 @@ def find_step(
     """Minimise the damped model; given a radius, over ‖metric·δ‖ ≤ radius."""
 
     def solve(system: System) -> Step:
-        if model.matrix is None:
+        if model.matrix is None and not problem.is_sparse:
             return Step(
                 *truncated_cg(problem, x, model, system, negligible, radius), system.damping
             )
         if radius is not None:
             return _trust_region_step(problem, x, model, system, radius)
-        step, _, escape = problem.solve(x, model, system)
+        step, _, escape, found = problem.solve(x, model, system)
         convex = jnp.array(True) if escape is None else ~escape.any()
-        return Step(step, step, convex, system.damping)
+        return Step(step, _if_found(step, found), convex, system.damping)
 
     if system.free is None:
         return solve(system)
@@ -75,6 +76,10 @@ def find_step(
     return lax.while_loop(lambda carry: carry[1], refine, start)[3]
 
 
+def _if_found(step: Vector, found: Bool[Array, ""] | None) -> Vector:
+    return step if found is None else jnp.where(found, step, jnp.inf)
+
+
 def _trust_region_step(
     problem: Problem, x: Point, model: Model, system: System, radius: Scalar
 ) -> Step:
@@ -84,7 +89,7 @@ def _trust_region_step(
     def attempt(carry: tuple) -> tuple:
         count, wanted, damping, delta, first = carry
         solved = problem.solve(
-            x, model, dataclasses.replace(system, damping=damping, wanted=wanted)
+            x, model, dataclasses.replace(system, damping=damping, wanted=wanted, needs_slope=True)
         )
         length = norm(metric * solved.step)
         again = length > _RADIUS_SLACK * radius
@@ -98,7 +103,7 @@ def _trust_region_step(
             raised, again = jnp.where(unbounded, convexifying, raised), again | unbounded
         # Should the solves run out first, the last step is cut to fit.
         fitted = solved.step * jnp.where(length > _RADIUS_SLACK * radius, radius / length, 1)
-        first = select(count == 0, (solved.step, solved.escape), first)
+        first = select(count == 0, (_if_found(solved.step, solved.found), solved.escape), first)
         again &= wanted & jnp.isfinite(raised)
         return (
             count + 1,

@@ -195,3 +195,20 @@ def read_loss(loss: Loss | None) -> Loss | None:
 def check_loss(loss: object) -> None:
     if loss is not None and not isinstance(loss, Loss):
         raise TypeError(f"loss must be None or a loss such as jd.Huber(1.0), not {loss!r}")
+
+
+def noise_variance(
+    residuals: Array, weights: Array, slopes: Array, counted: Array, rank: Array
+) -> Float[Array, ""]:
+    """Σψ²/(m − rank) · mean(w)/mean(ψ′)², where ψ = w·r (Huber, Robust Statistics, chapter 7).
+
+    `slopes` are ψ′ − w, and `counted` marks the residuals that count.
+    """
+    counted &= weights > 0
+    count = counted.sum(dtype=residuals.dtype)
+    mean_weight, mean_slope = (
+        jnp.sum(jnp.where(counted, part, 0)) / count for part in (weights, weights + slopes)
+    )
+    spare = count - rank.astype(count.dtype)
+    variance = jnp.sum((weights * residuals) ** 2) / spare * mean_weight / mean_slope**2
+    return jnp.where((spare > 0) & (mean_slope > 0), variance, jnp.inf)

@@ -68,6 +68,19 @@ class Problem(eqx.Module):
     def has_reverse_mode(self) -> bool:
         return True
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `solve` takes models without a matrix, and is too costly to repeat in a step."""
+        return False
+
+    def function_tolerance(self, x: Point, looseness: Scalar) -> Scalar | None:
+        """The share of the cost that is not worth a step, given `tol` over its default; or None."""
+        return None
+
+    def inverse_hessian(self, x: Point, free: Bool[Array, " n"]) -> Callable | None:
+        """v ↦ H⁻¹v in the `free` parameters, for the exact Hessian, if structure makes it cheap."""
+        return None
+
     def precision(self, x: Point) -> float:
         """The relative rounding error of the arithmetic."""
         return float(jnp.finfo(jax.eval_shape(lambda: self.magnitude(x)).dtype).eps)
@@ -163,6 +176,7 @@ class System(eqx.Module):
     # Where singular: the shortest step, rather than one that does not depend on units.
     shortest: bool = eqx.field(static=True, default=False)
     barrier: Vector | None = None  # added to the diagonal, to hold the step back from bounds
+    needs_slope: bool = eqx.field(static=True, default=False)  # `Solved.slope`, for a trust region
 
     @property
     def shift(self) -> Vector:

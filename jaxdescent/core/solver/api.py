@@ -1,16 +1,24 @@
 """`least_squares` and `minimize`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jaxtyping import PyTree
 
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.core.methods.method import Method, check_method
+from jaxdescent.core.problems.block_formulation import formulate
+from jaxdescent.core.problems.blocks import (
+    Blocks,
+    is_blocks,
+    refuse_with_blocks,
+    refuse_without_blocks,
+)
 from jaxdescent.core.problems.bounds import read_bounds
 from jaxdescent.core.problems.formulation import Formulation, Function, capture, example_of
 from jaxdescent.core.problems.losses import Loss, read_loss
+from jaxdescent.core.solver.blocks import linear_solver_of, solve_blocks
 from jaxdescent.core.solver.loop import solve
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.runtime.checks import check_count, check_function, check_number
@@ -23,7 +31,7 @@ _DEFAULT = LevenbergMarquardt()
 
 
 def least_squares(
-    residual: Function,
+    residual: Function | Blocks,
     x0: PyTree,
     args: PyTree = None,
     *,
@@ -32,12 +40,14 @@ def least_squares(
     loss: Loss | None = None,
     jacobian: Function | None = None,
     hessian: Function | None = None,
-    retract: Function | None = None,
+    retract: Function | Mapping[str, Function] | None = None,
     tangent: PyTree = None,
     tol: float | None = None,
     max_steps: int | None = None,
     history: bool = False,
     has_aux: bool = False,
+    fixed: Mapping[str, Any] | None = None,
+    progress: Callable | bool | None = None,
 ) -> Solution:
     """Minimise ½ Σ r², where r = residual(x, args).
 
@@ -45,7 +55,9 @@ def least_squares(
     reported in the result's `status`, and is never raised.
 
     Args:
-        residual: Gives any pytree of real or complex arrays.
+        residual: Gives any pytree of real or complex arrays. Or, for a large sparse problem,
+            `ResidualBlocks` or a list of them; `x0`, `retract` and `tangent` are then dicts by
+            variable, and each side of `bounds` may be.
         x0: The start, a pytree of real numbers. Its float width is that of the solve.
         args: The data. Any object; its values may change without a new compilation.
         method: `LevenbergMarquardt` by default, or any other `Method`.
@@ -61,6 +73,10 @@ def least_squares(
         max_steps: The limit on trial points. Each method has its own default.
         history: Whether to record every step, in arrays of `max_steps + 1` rows.
         has_aux: `residual` returns `(r, aux)`, and the result's `aux` is that of its `x`.
+        fixed: For `ResidualBlocks`, what stays at its start: by variable, the indices of blocks,
+            or a mask of blocks or of their entries.
+        progress: For `ResidualBlocks`, True for a progress bar, or a function `(done, total)` of
+            steps. If it has a parameter named `cost`, it gets that too.
 
     >>> t = jnp.linspace(0, 1, 20)
     >>> def residual(p, y):
@@ -70,6 +86,22 @@ def least_squares(
     (1.5, 'Converged.')
     """
     options = _Options(method, bounds, tangent, tol, max_steps, history)
+    if is_blocks(residual):
+        refuse_with_blocks(args=args, jacobian=jacobian, hessian=hessian, has_aux=has_aux or None)
+        options = options._replace(bounds=None).checked(x0)
+        formulation = formulate(
+            residual,
+            x0,
+            bounds=bounds,
+            loss=read_loss(loss),
+            retract=retract,
+            tangent=tangent,
+            fixed=fixed,
+            linear_solver=linear_solver_of(method),
+        )
+        return solve_blocks(formulation, method, tol, options.max_steps, options.history, progress)
+    if fixed is not None or progress or isinstance(retract, Mapping):
+        refuse_without_blocks(fixed=fixed, progress=progress, retract=retract)
     functions = {"residual": residual, "jacobian": jacobian, "hessian": hessian}
     build = Formulation.residual_problem
     return _read_and_solve(
@@ -135,7 +167,7 @@ def _read_and_solve(
     build: Callable,
     functions: dict[str, Any],
     extras: dict[str, Any],
-    retract: Function | None,
+    retract: Any,
     x0: PyTree,
     args: PyTree,
     options: _Options,

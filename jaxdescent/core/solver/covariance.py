@@ -1,6 +1,7 @@
 """The uncertainty of fitted parameters."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
@@ -11,15 +12,21 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdescent.core.linear import dense
 from jaxdescent.core.linear.dense import Matrix, Vector
+from jaxdescent.core.linear.sparse.pattern import LinearSolver
+from jaxdescent.core.problems.blocks import (
+    Blocks,
+    is_blocks,
+    refuse_with_blocks,
+    refuse_without_blocks,
+)
 from jaxdescent.core.problems.bounds import read_bounds
 from jaxdescent.core.problems.formulation import Formulation, Function
 from jaxdescent.core.problems.jacobians import Columns
-from jaxdescent.core.problems.losses import Loss, read_loss
-from jaxdescent.core.problems.problem import Scalar
-from jaxdescent.core.problems.residuals import ResidualProblem, Residuals
+from jaxdescent.core.problems.losses import Loss, noise_variance, read_loss
 from jaxdescent.core.solver.hessians import read_point
+from jaxdescent.core.solver.marginals import marginals
 from jaxdescent.core.solver.solution import describe_fields
-from jaxdescent.runtime.checks import check_number
+from jaxdescent.runtime.checks import check_choice, check_number
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import as_array
 from jaxdescent.runtime.loops import in_chunks
@@ -31,13 +38,14 @@ class Covariance(eqx.Module):
 
     Attributes:
         matrix: σ²(JᵀJ)⁺, ordered as by `ravel_pytree`. Where the rank is not full, it holds for
-            the combinations of parameters that the data determine.
+            the combinations of parameters that the data determine. For `ResidualBlocks`, its
+            blocks on the diagonal: by variable, an array shaped (count, width, width).
         standard_errors: In the structure of x; infinite for a parameter that the data leave free,
             and zero for one that bounds hold.
         rank: The rank of J, judged with its columns scaled to one length.
     """
 
-    matrix: Matrix
+    matrix: Any
     standard_errors: PyTree[Float[Array, "..."]]
     rank: Int[Array, ""]
 
@@ -46,7 +54,7 @@ class Covariance(eqx.Module):
 
 
 def covariance(
-    residual: Function,
+    residual: Function | Blocks,
     x: PyTree,
     args: PyTree = None,
     *,
@@ -54,6 +62,11 @@ def covariance(
     bounds: tuple[PyTree, PyTree] | None = None,
     mask: PyTree = None,
     loss: Loss | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    retract: Mapping[str, Function] | None = None,
+    tangent: Mapping[str, Any] | None = None,
+    of: Sequence[tuple[str, Any]] | None = None,
+    linear_solver: LinearSolver = "auto",
 ) -> Covariance:
     """The covariance of a least-squares solution `x`, from the SVD of the Jacobian.
 
@@ -65,15 +78,27 @@ def covariance(
         mask: Shaped like the residual, and true for the points that count. The rest may be NaN.
         loss: That of the solve. J is weighted as in its last step, and σ² is Huber's estimate
             for an M-estimator, which outliers do not inflate.
+        fixed, retract, tangent: Those of a solve of `ResidualBlocks`. Errors are those of a step.
+        of: For `ResidualBlocks`, pairs (name, indices) of the blocks whose joint covariance is
+            wanted, in that order. By default `matrix` is a dict with each block's own.
+        linear_solver: For `ResidualBlocks`, as for `LevenbergMarquardt`.
 
     >>> mean = jd.covariance(lambda x, y: x - y, 2.0, jnp.array([1.0, 3.0]))
     >>> mean.standard_errors.round(4).item(), mean.rank.item()
     (1.0, 1)
     """
-    closed, x, dtype = read_point(residual, x, args)
     if sigma is not None:
         check_number("sigma", sigma)
         sigma = float(sigma) if isinstance(sigma, int) else sigma
+    options: Any = {"fixed": fixed, "retract": retract, "tangent": tangent, "of": of}
+    check_choice("linear_solver", linear_solver, get_args(LinearSolver))
+    if is_blocks(residual):
+        refuse_with_blocks(args=args)
+        options |= {"bounds": bounds, "loss": read_loss(loss), "linear_solver": linear_solver}
+        return Covariance(*marginals(residual, x, sigma=sigma, mask=mask, **options)[:3])
+    named = None if linear_solver in ("auto", "direct") else linear_solver
+    refuse_without_blocks(**options, linear_solver=named)
+    closed, x, dtype = read_point(residual, x, args)
     mask = None if mask is None else _read_mask(mask, closed.shapes)
     return _in_chunks(closed, x, dtype, sigma, read_bounds(bounds, x), mask, read_loss(loss))
 
@@ -135,7 +160,9 @@ def _covariance(
 
     root, undetermined, rank = _inverse_root(jnp.where(free[:, None], columns, 0), sizes)
     if sigma is None:
-        deviation = unit * jnp.sqrt(_variance(problem, residuals, counted, rank))
+        weights, slopes = jax.jvp(problem.weights, (residuals,), (residuals,))
+        variance = noise_variance(residuals, weights, slopes / problem.block, counted, rank)
+        deviation = unit * jnp.sqrt(variance)
     else:
         deviation = jnp.asarray(sigma, dtype)
     own, shortest = (jnp.where(free[:, None], part, 0) for part in root)
@@ -167,19 +194,3 @@ def _inverse_root(
     relative = (sizes / sizes.min())[:, None]
     shortest = dense.without_null_part(root / relative, directions / relative, null) * relative
     return (root, jnp.where(null.any(), shortest, root)), loose, jnp.sum(~null, dtype=jnp.int32)
-
-
-def _variance(
-    problem: ResidualProblem, residuals: Residuals, counted: Bool[Array, " m"], rank: Array
-) -> Scalar:
-    """Σψ²/(m − rank) · mean(w)/mean(ψ′)², where ψ = w·r (Huber, Robust Statistics, chapter 7)."""
-    weights, slopes = jax.jvp(problem.weights, (residuals,), (residuals,))
-    counted &= weights > 0
-    count = counted.sum(dtype=residuals.dtype)
-    mean_weight, mean_slope = (
-        jnp.sum(jnp.where(counted, part, 0)) / count
-        for part in (weights, weights + slopes / problem.block)
-    )
-    spare = count - rank.astype(count.dtype)
-    variance = jnp.sum((weights * residuals) ** 2) / spare * mean_weight / mean_slope**2
-    return jnp.where((spare > 0) & (mean_slope > 0), variance, jnp.inf)

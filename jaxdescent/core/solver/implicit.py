@@ -68,7 +68,11 @@ def _(static: Problem, primals: tuple, tangents: tuple) -> tuple:
     push = vary(lambda p: p.stationarity(x, origin))
     if carried is not None:
         push += curvature(carried)
-    step = _solve(lambda v: jnp.where(free, curvature(jnp.where(free, v, 0)), 0), -push, free)
+
+    def multiply(vector: Vector) -> Vector:
+        return jnp.where(free, curvature(jnp.where(free, vector, 0)), 0)
+
+    step = _solve(multiply, -push, free, problem.inverse_hessian(x, free))
     if carried is not None:
         step = jnp.where(free, step, carried)
 
@@ -102,10 +106,17 @@ def _varying(problem: Problem, tangent: Problem) -> Callable:
     return vary
 
 
-def _solve(multiply: Callable[[Vector], Vector], right: Vector, free: Bool[Array, " n"]) -> Vector:
+def _solve(
+    multiply: Callable[[Vector], Vector],
+    right: Vector,
+    free: Bool[Array, " n"],
+    inverse: Callable | None,
+) -> Vector:
     """A solution of multiply(step) = right that ignores the null directions."""
     n, eps = len(right), jnp.finfo(right.dtype).eps
     right = jnp.where(free, right, 0)
+    if inverse is not None:
+        return lax.custom_linear_solve(multiply, right, lambda _, b: inverse(b), symmetric=True)
     if n > _LARGEST_DENSE:
         tol = float(eps) ** 0.6
         return lax.custom_linear_solve(
@@ -115,5 +126,5 @@ def _solve(multiply: Callable[[Vector], Vector], right: Vector, free: Bool[Array
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
     lengths = lax.stop_gradient(equilibration(matrix))
     scaled = matrix / jnp.outer(lengths, lengths)
-    inverse = jnp.linalg.pinv(scaled, rtol=(8 + 2 * n**0.5) * eps)
-    return inverse @ (right / lengths) / lengths
+    pseudo_inverse = jnp.linalg.pinv(scaled, rtol=(8 + 2 * n**0.5) * eps)
+    return pseudo_inverse @ (right / lengths) / lengths

@@ -54,12 +54,31 @@ def solve(
     history: bool = False,
 ) -> Solution:
     """Run `method` on `problem`. Call it from inside a `compiled` function."""
+    limits = limits_for(problem, x0, method, tol, max_steps, history)
+    return method._solve(problem, problem.project(x0), limits)
+
+
+def limits_for(
+    problem: Problem, x0: Point, method: "Method", tol: Any, max_steps: int | None, history: bool
+) -> Limits:
     if tol is None:
         tol = default_tolerance(problem.precision(x0))
     dtype = jax.eval_shape(lambda: problem.magnitude(x0)).dtype
     steps = method._default_steps if max_steps is None else max_steps
-    limits = Limits(jnp.asarray(tol, dtype), jnp.int32(steps), history * (steps + 1))
-    return method._solve(problem, problem.project(x0), limits)
+    return Limits(jnp.asarray(tol, dtype), jnp.int32(steps), history * (steps + 1))
+
+
+def first_state(method: "Method", problem: Problem, x0: Point) -> State:
+    shapes, memory = method._begin(problem, x0)
+    model, units = zeros_like_shapes(shapes), problem.initial_units(shapes)
+    return State(x0, model, x0, memory, jnp.int32(-1), jnp.int32(RUNNING), units)
+
+
+def turn(method: "Method", problem: Problem, state: State, limits: Limits) -> tuple[State, History]:
+    """One turn of the loop, and the point that it reached."""
+    scaled = problem.in_units(state.units)
+    state = _advance(method, scaled, state, limits)
+    return state, _progress(scaled, state)
 
 
 def run(
@@ -79,14 +98,10 @@ def run(
     limits = limits._replace(tol=jnp.maximum(limits.tol, 2 * problem.precision(x0)))
 
     def begin() -> State:
-        shapes, memory = method._begin(problem, x0)
-        model, units = zeros_like_shapes(shapes), problem.initial_units(shapes)
-        return State(x0, model, x0, memory, jnp.int32(-1), jnp.int32(RUNNING), units)
+        return first_state(method, problem, x0)
 
     def body(state: State) -> Iteration:
-        scaled = problem.in_units(state.units)
-        state = _advance(method, scaled, state, limits)
-        point = _progress(scaled, state)
+        state, point = turn(method, problem, state, limits)
         result = (point, state.steps, state.status, state.units)
         record = point if limits.history_rows else None
         row = state.steps if state.units is None else jnp.maximum(state.steps, 0)

@@ -86,6 +86,12 @@ class ConvergenceTest:
         determined = self.length < reach * self.columns
         self.size = self.magnitudes + jnp.where(determined, self.length / self.columns, reach)
         self.negligible = self._within(tol)
+        self._share = problem.function_tolerance(x, tol / default_tolerance(self.eps))
+
+    @property
+    def negligible_reduction(self) -> Scalar:
+        """The fall in cost that the problem does not think worth a step."""
+        return (0 if self._share is None else self._share) * self.squared_length / 2
 
     @property
     def cost_rounding(self) -> Scalar:
@@ -144,6 +150,10 @@ class ConvergenceTest:
         in_noise = (decrement <= self.squared_rounding) & (decrement > 0)
         arrived = ~far | (in_noise & (decrement >= scales.decrement))
         stationary = trusted & (~very_far | in_noise | (~sloping & (self.length > 0)))
+        if self._share is not None:
+            settled = (decrement >= 0) & (decrement <= 2 * self.negligible_reduction)
+            settled |= False if step.settled is None else step.settled
+            arrived, stationary = arrived | settled, stationary | (trusted & settled)
         idle = faded & (jnp.abs(slope) <= self.eps * self.squared_length)
         escaping = ~step.convex & moves
         stop = stuck | ((arrived | idle) & ~escaping)

@@ -1,0 +1,1 @@
+"""Linear solves with block-sparse normal equations."""
