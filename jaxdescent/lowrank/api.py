@@ -13,17 +13,23 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxdescent.core.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.core.methods.method import Method, check_method
 from jaxdescent.core.solver.loop import default_tolerance
-from jaxdescent.lowrank.inputs import read_factor, read_matrix, thinned, width_of
+from jaxdescent.lowrank.inputs import in_floats, read_factor, read_matrix, sparse_if_thin
+from jaxdescent.lowrank.normalized import Normalized, normalize, recover_factors
 from jaxdescent.lowrank.observations import Observations, Sparse
-from jaxdescent.lowrank.restarts import Plan, Progress, Tally, search, search_in_steps
+from jaxdescent.lowrank.restarts import (
+    Progress,
+    SearchOptions,
+    SearchState,
+    search,
+    search_in_steps,
+)
 from jaxdescent.lowrank.result import Factorization, coefficients_of
-from jaxdescent.lowrank.task import Task, conclude, pose
 from jaxdescent.runtime import checks
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import array_module, is_traced
 from jaxdescent.runtime.sharding import flat_mesh
 
-_RESTARTS = 10
+_RESTARTS, _LARGE_RESTARTS = 20, 10
 # Past this many unknowns the default method stops factoring the Hessian.
 _LARGEST_DIRECT = 3000
 _APPROXIMATIONS: dict[str, Any] = {"kaufman": "kaufman", "full": "gauss_newton"}
@@ -59,13 +65,14 @@ def factorize(
     call on a CPU always computes in it. Elsewhere, float32 finds the best optimum less often.
 
     Args:
-        matrix: An array with NaN for missing entries. Or, never made dense, a tuple
+        matrix: An array or table with NaN or a mask for missing entries. Or, never dense, a tuple
             `(rows, columns, values)` or a SciPy sparse matrix, whose other entries are missing.
         rank: The number of columns of each factor.
         mask: True where an entry is observed. Whatever the other entries hold is ignored.
         key: For the random starts. By default `jax.random.key(0)`.
         init: The first start: a left factor, or an earlier result.
-        restarts: The most starts to run, `init` among them. By default 10, or 1 with `init`.
+        restarts: The most starts to run, `init` among them. By default 20; 10 once the shorter
+            factor has more than 3,000 elements; and 1 with `init`.
         method: By default `LevenbergMarquardt(damping="textbook")`, with conjugate gradients
             once the shorter factor has more than 3,000 elements. Past 8,000 every method uses them.
         weights: wᵢⱼ ≥ 0, shaped like the values. An entry of zero weight is missing.
@@ -73,7 +80,8 @@ def factorize(
         shape: Of a sparse matrix. By default, just enough for its entries.
         jacobian: `"full"` gives Chen's Gauss-Newton matrix. `"kaufman"` drops the term of the
             Jacobian that vanishes with the errors, and is faster. Exact Hessians ignore this.
-        agree: Stop once this many starts have ended at the least cost.
+        agree: Stop once this many starts have ended at the least cost, and one more for each other
+            minimum that was found.
         tol, max_steps, history: As for `least_squares`, for each solve.
         progress: Called after each start, with their number, its cost and the least so far.
         mesh: Devices among which to divide the longer side of the matrix.
@@ -85,26 +93,28 @@ def factorize(
     checks.check_choice("jacobian", jacobian, tuple(_APPROXIMATIONS))
     checks.check_function("progress", progress, "(starts, cost, least_cost)")
     checks.check_number("ridge", ridge)
-    mesh, width = flat_mesh(mesh), width_of(matrix)
+    mesh = flat_mesh(mesh)
     traced = _is_transformed(matrix, mask, key, init, method, weights, ridge, tol)
     if traced and progress is not None:
         raise TypeError("progress cannot be called from inside jit, vmap or grad; leave it out")
+    observations, width = read_matrix(matrix, mask, weights, shape)
+    _check_problem(observations, rank)
+    rank, flipped = int(rank), observations.shape[0] > observations.shape[1]
     widen = not traced and jax.default_backend() == "cpu"
     dtype, progress = np.dtype("float64") if widen else width, _at_this_width(progress)
 
     with jax.enable_x64(True) if widen else contextlib.nullcontext():
-        given = thinned(read_matrix(matrix, mask, weights, shape, dtype))
-        _check_problem(given, rank)
-        rank, flipped = int(rank), given.shape[0] > given.shape[1]
+        given = in_floats(sparse_if_thin(observations), dtype)
         penalty = array_module(ridge).asarray(ridge, dtype) if is_traced(ridge) or ridge else None
         first = None if init is None else _first_basis(init, given, rank, penalty, flipped)
         unknowns = min(given.shape) * rank
-        plan = _plan(unknowns, dtype, method, first, key, restarts, agree, tol, max_steps, history)
-
-        observations = (given.transposed() if flipped else given).arranged(mesh)
-        task = pose(observations, rank, penalty, _APPROXIMATIONS[jacobian])
-        tally = search(task, plan) if traced else search_in_steps(task, plan, progress)
-        fit = _report(task, tally, flipped, width.name)
+        options = _options(
+            unknowns, dtype, method, first, key, restarts, agree, tol, max_steps, history
+        )
+        wide = (given.transposed() if flipped else given).sharded(mesh)
+        data = normalize(wide, rank, penalty, _APPROXIMATIONS[jacobian])
+        state = search(data, options) if traced else search_in_steps(data, options, progress)
+        fit = _report(data, state, flipped, width.name)
     return dataclasses.replace(fit, _pattern=_pattern(given))
 
 
@@ -142,10 +152,10 @@ def _first_basis(init: Any, given: Observations, rank: int, ridge: Any, flipped:
         return left
     if earlier and init.right.shape == (given.shape[1], rank):
         return init.right.astype(dtype)
-    return coefficients_of(given.arranged(None), left, ridge)
+    return coefficients_of(given.sharded(None), left, ridge)
 
 
-def _plan(
+def _options(
     unknowns: int,
     dtype: np.dtype,
     method: Method | None,
@@ -156,13 +166,14 @@ def _plan(
     tol: float | None,
     max_steps: int | None,
     history: bool,
-) -> Plan:
+) -> SearchOptions:
+    large = unknowns > _LARGEST_DIRECT
     if method is None:
-        solver = "cg" if unknowns > _LARGEST_DIRECT else "direct"
+        solver = "cg" if large else "direct"
         method = LevenbergMarquardt(damping="textbook", linear_solver=solver)
     check_method(method)
     if restarts is None:
-        restarts = _RESTARTS if init is None else 1
+        restarts = 1 if init is not None else _LARGE_RESTARTS if large else _RESTARTS
     steps = method._default_steps if max_steps is None else max_steps
     checks.check_count("restarts", restarts)
     checks.check_count("agree", agree, 1)
@@ -177,29 +188,28 @@ def _plan(
         key = jax.random.key(0) if key is None else checks.as_key(key)
     counts: list[Any] = [np.int32(count) for count in (steps, restarts, agree)]
     rows = bool(history) * (int(steps) + 1)
-    large = unknowns > _LARGEST_DIRECT
-    return Plan(method, init, key, tolerance, *counts, history_rows=rows, large=large)
+    return SearchOptions(method, init, key, tolerance, *counts, history_rows=rows, large=large)
 
 
 def _pattern(given: Observations) -> tuple[Array, ...]:
     seen = given.weights != 0
     parts = (seen, given.rows, given.columns) if isinstance(given, Sparse) else (seen.T,)
-    return tuple(map(jnp.asarray, parts))
+    return jax.device_put(parts)
 
 
 @compiled
-def _report(task: Task, tally: Tally, flipped: bool, width: str) -> Factorization:
-    found, coefficients, rms = conclude(task, tally.best, np.dtype(width))
+def _report(data: Normalized, state: SearchState, flipped: bool, width: str) -> Factorization:
+    found, coefficients, rms = recover_factors(data, state.best, np.dtype(width))
     order = -1 if flipped else 1
     left, right = (found.x, coefficients)[::order]
-    rows, columns = (task.row_counts, task.column_counts[: len(coefficients)])[::order]
-    log, ridge = found.history, task.problem.ridge
+    rows, columns = (data.row_counts, data.column_counts[: len(coefficients)])[::order]
+    log, ridge = found.history, data.problem.ridge
     if log is not None:
         log = dataclasses.replace(
             log,
-            x=log.x * task.basis_unit,
-            cost=task.in_user_units(log.cost),
-            gradient_norm=task.in_user_units(log.gradient_norm) / task.basis_unit,
+            x=log.x * data.units.basis,
+            cost=data.units.of_cost(log.cost),
+            gradient_norm=data.units.of_cost(log.gradient_norm) / data.units.basis,
         )
     fit = Factorization(
         left=left,
@@ -208,13 +218,13 @@ def _report(task: Task, tally: Tally, flipped: bool, width: str) -> Factorizatio
         cost=found.cost,
         status=found.status,
         success=found.success,
-        starts=tally.starts,
-        agreeing=tally.agreeing,
-        steps=tally.steps,
-        undetermined_rows=rows < task.rank,
-        undetermined_columns=columns < task.rank,
+        starts=state.starts,
+        agreeing=state.agreeing,
+        steps=state.steps,
+        undetermined_rows=rows < data.rank,
+        undetermined_columns=columns < data.rank,
         history=log,
-        _ridge=(0 if ridge is None else ridge) * task.value_unit * task.weight_unit,
+        _ridge=(0 if ridge is None else ridge) * data.units.value * data.units.weight,
         _pattern=(),
     )
     return jax.tree.map(lambda a: a.astype(width) if a.dtype.kind == "f" else a, fit)

@@ -1,7 +1,7 @@
 """The curvature of the projection cost, as a matrix or as products, from the observed entries.
 
 Take a column with projector P = QQᵀ, errors e, coefficients v, S = (AᵀA)⁻¹ and F = AS. It adds
-to the Hessian's entry for basis elements (i, a) and (l, b), times the roots of both weights,
+to the Hessian's entry for basis elements (i, a) and (l, b), times the square roots of both weights,
 
     kaufman        (I − P)ᵢₗ vₐ v_b
     gauss_newton   (I − P)ᵢₗ vₐ v_b + eᵢ eₗ Sₐ_b
@@ -17,34 +17,35 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdescent.lowrank.columns import Basis, Fits
-from jaxdescent.lowrank.panels import Panels, short_sum, take
+from jaxdescent.lowrank.arrays import short_sum, take
+from jaxdescent.lowrank.columns import Basis, ColumnFits
+from jaxdescent.lowrank.panels import Panels
 
-Kind = Literal["kaufman", "gauss_newton", "exact"]
+HessianKind = Literal["kaufman", "gauss_newton", "exact"]
 KINDS = ("kaufman", "gauss_newton", "exact")
 Grams = Float[Array, "rank m rank"]
 # The numbers in the largest array that a batch of panel pairs makes.
 _BATCH_NUMBERS = 16384
 
 
-def _pairs_of_ranks(rank: int, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+def _pairs_of_ranks(rank: int, kind: HessianKind) -> tuple[np.ndarray, np.ndarray]:
     """The (a, b) that are stored. Both Gauss-Newton matrices are symmetric in a and b alone."""
     a, b = np.indices((rank, rank)).reshape(2, -1) if kind == "exact" else np.triu_indices(rank)
     return a, b
 
 
-def empty_blocks(basis: Basis, kind: Kind) -> Float[Array, "m*m stored"]:
+def empty_blocks(basis: Basis, kind: HessianKind) -> Float[Array, "m*m stored"]:
     m, rank = basis.shape
     return jnp.zeros((m * m, len(_pairs_of_ranks(rank, kind)[0])), basis.dtype)
 
 
 def add_blocks(
-    blocks: Float[Array, "m*m stored"], panels: Panels, fits: Fits, m: int, kind: Kind
+    blocks: Float[Array, "m*m stored"], panels: Panels, fits: ColumnFits, m: int, kind: HessianKind
 ) -> Float[Array, "m*m stored"]:
     """Add the terms of these columns, for each unordered pair of panels within a tile."""
     _, rank, height, width = fits.q.shape
     a, b = _pairs_of_ranks(rank, kind)
-    q, errors = fits.q * panels.roots[:, None], fits.errors * panels.roots
+    q, errors = fits.q * panels.sqrt_weights[:, None], fits.errors * panels.sqrt_weights
     outer = fits.coefficients[:, a] * fits.coefficients[:, b]
     covariance = short_sum(fits.inverse[:, :, a] * fits.inverse[:, :, b], 1)
     crossing = _crossing(panels, fits, q, errors) if kind == "exact" else None
@@ -67,7 +68,9 @@ def add_blocks(
 
         projector = short_sum(take(q, one)[:, :, :, None] * take(q, other)[:, :, None], 1)
         diagonal = (one == other)[:, None, None] & jnp.eye(height, dtype=bool)[None]
-        identity = jnp.where(diagonal[..., None], take(panels.roots, one)[:, :, None] ** 2, 0)
+        identity = jnp.where(
+            diagonal[..., None], take(panels.sqrt_weights, one)[:, :, None] ** 2, 0
+        )
         terms = over_tile(identity - projector, outer)
         if kind != "kaufman":
             second = take(errors, one)[:, :, None] * take(errors, other)[:, None]
@@ -84,7 +87,7 @@ def add_blocks(
     return lax.fori_loop(jnp.int32(0), -(-stops[-1] // size), add_batch, blocks)
 
 
-def _crossing(panels: Panels, fits: Fits, q: Array, errors: Array) -> tuple[Array, Array]:
+def _crossing(panels: Panels, fits: ColumnFits, q: Array, errors: Array) -> tuple[Array, Array]:
     """[F, ev] and [ev, F], whose product is the last two terms of the exact Hessian."""
     f = jnp.sum(q[:, :, None] * panels.from_tiles(fits.inverse)[:, :, :, None], axis=1)
     ev = errors[:, None] * panels.from_tiles(fits.coefficients)[:, :, None]
@@ -92,7 +95,7 @@ def _crossing(panels: Panels, fits: Fits, q: Array, errors: Array) -> tuple[Arra
 
 
 def as_hessian(
-    blocks: Float[Array, "m*m stored"], basis: Basis, kind: Kind
+    blocks: Float[Array, "m*m stored"], basis: Basis, kind: HessianKind
 ) -> Float[Array, "m rank m rank"]:
     m, rank = basis.shape
     a, b = _pairs_of_ranks(rank, kind)
@@ -104,7 +107,7 @@ def as_hessian(
     return whole[:, :, place].swapaxes(1, 2)
 
 
-def multiply(panels: Panels, fits: Fits, step: Basis, kind: Kind) -> Basis:
+def multiply(panels: Panels, fits: ColumnFits, step: Basis, kind: HessianKind) -> Basis:
     """The Hessian times `step`, in time linear in the observed entries."""
 
     def by_column(terms: Array) -> Array:
@@ -114,8 +117,8 @@ def multiply(panels: Panels, fits: Fits, step: Basis, kind: Kind) -> Basis:
         return panels.from_tiles(table)[:, :, None]
 
     coefficients, moved = by_entry(fits.coefficients), panels.from_rows(step)
-    errors = (fits.errors * panels.roots)[:, None]
-    change = (short_sum(moved * coefficients, 1) * panels.roots)[:, None]
+    errors = (fits.errors * panels.sqrt_weights)[:, None]
+    change = (short_sum(moved * coefficients, 1) * panels.sqrt_weights)[:, None]
     absorbed, second = by_column(fits.q * change), 0
     if kind != "kaufman":
         turned = short_sum(fits.inverse * by_column(moved * errors)[:, None], 2)
@@ -123,11 +126,11 @@ def multiply(panels: Panels, fits: Fits, step: Basis, kind: Kind) -> Basis:
             absorbed = turned = absorbed - turned
         second = errors * by_entry(short_sum(fits.inverse * turned[:, :, None], 1))
     left_over = change - short_sum(fits.q * by_entry(absorbed), 1)[:, None]
-    terms = left_over * panels.roots[:, None] * coefficients + second
+    terms = left_over * panels.sqrt_weights[:, None] * coefficients + second
     return panels.add_to_rows(jnp.zeros_like(step), terms)
 
 
-def diagonal_blocks(panels: Panels, fits: Fits, basis: Basis) -> Float[Array, "m rank rank"]:
+def diagonal_blocks(panels: Panels, fits: ColumnFits, basis: Basis) -> Float[Array, "m rank rank"]:
     """Each row's own block of Kaufman's matrix."""
     shares = jnp.maximum(1 - short_sum(fits.q**2, 1), 0)
     return add_grams(empty_grams(basis), panels, fits, shares).swapaxes(0, 1)
@@ -137,9 +140,9 @@ def empty_grams(basis: Basis) -> Grams:
     return jnp.zeros((basis.shape[1], *basis.shape), basis.dtype)
 
 
-def add_grams(grams: Grams, panels: Panels, fits: Fits, shares: Array | float) -> Grams:
+def add_grams(grams: Grams, panels: Panels, fits: ColumnFits, shares: Array | float) -> Grams:
     """Add Σ share·w·vvᵀ over the entries of each row."""
-    coefficients, weights = panels.from_tiles(fits.coefficients), shares * panels.roots**2
+    coefficients, weights = panels.from_tiles(fits.coefficients), shares * panels.sqrt_weights**2
 
     def add_one_row_of_each(a: Array, grams: Grams) -> Grams:
         products = coefficients * coefficients[:, a, None]

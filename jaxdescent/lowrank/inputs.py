@@ -3,29 +3,37 @@
 Values that are being traced cannot be checked. Their faults become NaN, and so a status.
 """
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdescent.lowrank.observations import Dense, Observations, Sparse, coarse
+from jaxdescent.lowrank.observations import Dense, Observations, Sparse, bucketed
 from jaxdescent.runtime.checks import check_count
-from jaxdescent.runtime.inputs import array_module, float_width, is_traced
+from jaxdescent.runtime.inputs import array_module, as_array, float_width, is_traced
+from jaxdescent.runtime.narrowing import check_narrowing, x64_is_on
 
 # A dense matrix with more entries than this, and fewer observed than this share, is made sparse.
 _LARGE, _THIN = 2**20, 0.125
 
 
-def read_matrix(
-    matrix: Any, mask: Any, weights: Any, shape: tuple[int, int] | None, dtype: np.dtype
-) -> Observations:
-    if hasattr(matrix, "tocoo"):
+class Matrix(NamedTuple):
+    """Checked entries, which no cast has touched yet."""
+
+    observations: Observations
+    width: np.dtype  # the float type that results should have
+
+
+def read_matrix(matrix: Any, mask: Any, weights: Any, shape: tuple[int, int] | None) -> Matrix:
+    """Call it under the user's own x64 setting, which decides what would be lost in results."""
+    if hasattr(type(matrix), "tocoo"):
         stored = matrix.tocoo()
         matrix, shape = (stored.row, stored.col, stored.data), shape or stored.shape
     if isinstance(matrix, tuple):
-        return _read_sparse(matrix, mask, weights, shape, dtype)
+        return Matrix(_read_sparse(matrix, mask, weights, shape), _width(matrix[2]))
+    _check_labels(matrix, mask=mask, weights=weights)
     values = as_real("matrix", matrix)
     if values.ndim != 2 or not values.size:
         raise ValueError(
@@ -34,11 +42,24 @@ def read_matrix(
         )
     if shape is not None and tuple(shape) != values.shape:
         raise ValueError(f"shape is {shape}, but matrix has shape {values.shape}; leave shape out")
-    values, weights = _masked(values, mask, weights, dtype)
-    return Dense(values.T, weights.T, (values.shape[0], values.shape[1]))
+    values, weights = _masked(values, mask, weights)
+    return Matrix(Dense(values.T, weights.T, (values.shape[0], values.shape[1])), _width(matrix))
 
 
-def thinned(observations: Observations) -> Observations:
+def in_floats(observations: Observations, dtype: np.dtype) -> Observations:
+    """`observations` in the type to compute in, unless values or weights are beyond its range."""
+    for name, array in (("matrix", observations.values), ("weights", observations.weights)):
+        if not is_traced(array) and array.dtype.itemsize > dtype.itemsize:
+            largest, limits = float(np.abs(array).max()), np.finfo(dtype)
+            if largest > float(limits.max) or 0 < largest < float(limits.tiny):
+                raise ValueError(
+                    f"{name} holds {largest:.6g}, outside the range of {dtype}; scale it, or "
+                    "compute in float64"
+                )
+    return observations.astype(dtype)
+
+
+def sparse_if_thin(observations: Observations) -> Observations:
     """Sparse, if this is a large dense matrix that is known to be mostly missing."""
     weights = observations.weights
     if not isinstance(observations, Dense) or weights.size <= _LARGE or is_traced(observations):
@@ -49,7 +70,7 @@ def thinned(observations: Observations) -> Observations:
     columns, rows = np.nonzero(weights)
 
     def padded(array: Any, padding: int = 0) -> Any:
-        return np.pad(array, (0, coarse(count) - count), constant_values=padding)
+        return np.pad(array, (0, bucketed(count) - count), constant_values=padding)
 
     beyond = max(observations.shape)
     values, weights = (padded(a[columns, rows]) for a in (observations.values, weights))
@@ -58,26 +79,36 @@ def thinned(observations: Observations) -> Observations:
 
 
 def as_real(name: str, given: Any) -> Array:
-    if isinstance(given, np.ma.MaskedArray):
-        given = np.where(np.ma.getmaskarray(given), np.nan, given.data)
-    array = array_module(given).asarray(given)
+    """A NumPy array unless it is traced, with NaN for what is masked."""
+    array = as_array(name, given, missing=True, narrowed=False)
+    array = array_module(array).asarray(array)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"{name} must be an array of real numbers, not of {array.dtype}")
     return array
 
 
-def width_of(matrix: Any) -> np.dtype:
-    """The float type of the results. Only the values of a sparse matrix have a say."""
-    values: Any = matrix[-1] if isinstance(matrix, tuple) and matrix else matrix
-    dtype = getattr(values, "dtype", None)
-    if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
+def _width(values: Any) -> np.dtype:
+    """The float type of an array, or the widest of a table's. Integers have no say."""
+    types = values.dtypes if hasattr(type(values), "columns") else [getattr(values, "dtype", None)]
+    types = [getattr(one, "numpy_dtype", one) for one in types]
+    if not all(isinstance(one, np.dtype) and jnp.issubdtype(one, jnp.floating) for one in types):
         return float_width()
-    return np.promote_types(jax.dtypes.canonicalize_dtype(dtype), np.float32)
+    return float_width() if max(one.itemsize for one in types) > 4 else np.dtype("float32")
 
 
-def _read_sparse(
-    triple: tuple, mask: Any, weights: Any, shape: tuple[int, int] | None, dtype: np.dtype
-) -> Sparse:
+def _check_labels(matrix: Any, **tables: Any) -> None:
+    """Tables are matched by position, which their labels must not contradict."""
+    for (name, table), axis in itertools.product(tables.items(), ("index", "columns")):
+        if hasattr(type(table), "reindex_like") and hasattr(type(matrix), "reindex_like"):
+            own, expected = list(getattr(table, axis, ())), list(getattr(matrix, axis, ()))
+            if own != expected and set(own) == set(expected):
+                raise ValueError(
+                    f"{name} has the matrix's {axis} in another order; "
+                    f"pass {name}.reindex_like(matrix)"
+                )
+
+
+def _read_sparse(triple: tuple, mask: Any, weights: Any, shape: tuple[int, int] | None) -> Sparse:
     parts = [as_real("matrix", part) for part in triple]
     shapes = [part.shape for part in parts]
     if len(parts) != 3 or len(set(shapes)) != 1 or parts[0].ndim != 1 or not parts[0].size:
@@ -102,7 +133,7 @@ def _read_sparse(
         check_count("each entry of shape", length, 1)
     m, n = map(int, shape)
 
-    values, weights = _masked(values, mask, weights, dtype)
+    values, weights = _masked(values, mask, weights)
     outside = (rows < 0) | (rows >= m) | (columns < 0) | (columns >= n)
     if known:
         _check_places(np.asarray(rows), np.asarray(columns), np.asarray(outside), weights, (m, n))
@@ -130,7 +161,7 @@ def _check_places(
         )
 
 
-def _masked(values: Array, mask: Any, weights: Any, dtype: np.dtype) -> tuple[Array, Array]:
+def _masked(values: Array, mask: Any, weights: Any) -> tuple[Array, Array]:
     """Values and weights, both zero wherever an entry is missing."""
     xp = array_module(values, mask, weights)
     seen = ~xp.isnan(values)
@@ -143,14 +174,20 @@ def _masked(values: Array, mask: Any, weights: Any, dtype: np.dtype) -> tuple[Ar
         _refuse("weights", weights, ~(weights >= 0) | xp.isinf(weights), "be finite and ≥ 0")
         seen &= weights != 0
     values = xp.where(seen, values, 0)
-    too_large = xp.abs(values) > (np.finfo(dtype).max if xp is np else np.inf)
-    _refuse("matrix", values, too_large, f"be finite in {dtype} (mark a missing entry with NaN)")
-    weights = seen if weights is None else xp.where(weights >= 0, weights, np.nan)
-    return values.astype(dtype), weights.astype(dtype)
+    _refuse("matrix", values, xp.isinf(values), "be finite (mark a missing entry with NaN)")
+    if not (x64_is_on() or is_traced((values, seen))):
+        # Even where the solve is in float64, factors in float32 must be able to hold the result.
+        check_narrowing("matrix", np.where(seen, values.astype(float), np.nan))
+    return values, seen if weights is None else xp.where(weights >= 0, weights, np.nan)
 
 
 def _like(name: str, given: Any, values: Array) -> Array:
+    """A mask or weights, in which a masked entry or pandas' NA means missing."""
     array = as_real(name, given)
+    if np.ma.isMaskedArray(given):
+        array = np.where(np.ma.getmaskarray(given), 0, array)
+    elif hasattr(type(given), "isna"):
+        array = np.where(np.isnan(array), 0, array)
     if array.shape != values.shape:
         raise ValueError(
             f"{name} must have the shape of the matrix's values, {values.shape}, not {array.shape}"

@@ -5,11 +5,11 @@ import dataclasses
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdescent.lowrank.arrays import module_of, segment_sum, take
 from jaxdescent.lowrank.panels import Panels, as_one_panel, pack_dense, pack_sparse
 from jaxdescent.runtime.inputs import array_module, is_traced
 from jaxdescent.runtime.sharding import on_each_device, round_up, spread
@@ -31,7 +31,7 @@ class Observations(eqx.Module):
         """In the order that `panels` needs, and padded so that the devices have equal parts."""
 
     @abc.abstractmethod
-    def _pack(self, roots: Array, in_order: bool) -> Panels:
+    def _pack(self, sqrt_weights: Array, in_order: bool) -> Panels:
         """One device's part."""
 
     @abc.abstractmethod
@@ -46,21 +46,26 @@ class Observations(eqx.Module):
     def padded_columns(self) -> int:
         return round_up(self.shape[1], self.mesh)
 
-    def arranged(self, mesh: Mesh | None) -> "Observations":
+    def astype(self, dtype: np.dtype) -> "Observations":
+        values, weights = self.values.astype(dtype), self.weights.astype(dtype)
+        return dataclasses.replace(self, values=values, weights=weights)
+
+    def sharded(self, mesh: Mesh | None) -> "Observations":
         """Ready for `panels`, with a range of columns on each device."""
         divided = dataclasses.replace(self._divided(mesh), mesh=mesh)
         return divided if is_traced(divided) else spread(divided, mesh)
 
     def only_columns(self, kept: Bool[Array, " padded"]) -> "Observations":
-        return dataclasses.replace(self, weights=jnp.where(self._by_entry(kept), self.weights, 0))
+        weights = module_of(self).where(self._by_entry(kept), self.weights, 0)
+        return dataclasses.replace(self, weights=weights)
 
     def panels(self, in_order: bool) -> Panels:
         """Packed for speed, or `in_order`: columns as they stand, in one differentiable piece."""
 
         def pack(part: "Observations") -> Panels:
-            seen = part.weights != 0
-            roots = jnp.where(seen, jnp.sqrt(jnp.where(seen, part.weights, 1)), 0)
-            panels = part._pack(roots, in_order)
+            xp, seen = module_of(part), part.weights != 0
+            sqrt_weights = xp.where(seen, xp.sqrt(xp.where(seen, part.weights, 1)), 0)
+            panels = part._pack(sqrt_weights, in_order)
             return panels.undivided() if in_order else panels
 
         return on_each_device(self.mesh, pack, self)
@@ -76,8 +81,8 @@ class Dense(Observations):
         spare = round_up(self.shape[1], mesh) - self.shape[1]
         return jax.tree.map(lambda a: array_module(a).pad(a, ((0, spare), (0, 0))), self)
 
-    def _pack(self, roots: Array, in_order: bool) -> Panels:
-        return (as_one_panel if in_order else pack_dense)(self.values, roots)
+    def _pack(self, sqrt_weights: Array, in_order: bool) -> Panels:
+        return (as_one_panel if in_order else pack_dense)(self.values, sqrt_weights)
 
     def counts(self) -> tuple[Array, Array]:
         seen = self.weights != 0
@@ -108,7 +113,7 @@ class Sparse(Observations):
                 )
             edges = np.searchsorted(self.columns[order], np.linspace(0, padded, mesh.size + 1))
             # Rounded up, so that a similar pattern needs no new compilation.
-            longest = min(len(order), coarse(int(np.diff(edges).max())))
+            longest = min(len(order), bucketed(int(np.diff(edges).max())))
             places = edges[:-1, None] + np.arange(longest)[None]
             real = (places < edges[1:, None]).ravel()
             order = order[np.where(real, places.ravel(), 0)]
@@ -120,22 +125,23 @@ class Sparse(Observations):
         values, weights, rows = (taken(a, 0) for a in (self.values, self.weights, self.rows))
         return Sparse(values, weights, self.shape, rows, taken(self.columns, padded))
 
-    def _pack(self, roots: Array, in_order: bool) -> Panels:
+    def _pack(self, sqrt_weights: Array, in_order: bool) -> Panels:
         n = self.padded_columns // (1 if self.mesh is None else self.mesh.size)
-        columns = jnp.where(self.columns < self.shape[1], self.columns % n, n)
-        rows = jnp.minimum(self.rows, self.shape[0] - 1)
-        return pack_sparse(rows, columns, self.values, roots, (self.shape[0], n))
+        xp = module_of(self)
+        columns = xp.where(self.columns < self.shape[1], self.columns % n, n)
+        rows = xp.minimum(self.rows, self.shape[0] - 1)
+        return pack_sparse(rows, columns, self.values, sqrt_weights, (self.shape[0], n))
 
     def counts(self) -> tuple[Array, Array]:
-        seen = (self.weights != 0).astype(jnp.int32)
-        by_row = jnp.zeros(self.shape[0], jnp.int32).at[self.rows].add(seen)
-        return by_row, jnp.zeros(self.padded_columns, jnp.int32).at[self.columns].add(seen)
+        seen = (self.weights != 0).astype(np.int32)
+        by_row = segment_sum(seen, self.rows, self.shape[0], "drop")
+        return by_row, segment_sum(seen, self.columns, self.padded_columns, "drop")
 
     def _by_entry(self, flags: Array) -> Array:
-        return flags.at[self.columns].get(mode="clip")
+        return take(flags, module_of(self).minimum(self.columns, len(flags) - 1))
 
 
-def coarse(count: int) -> int:
+def bucketed(count: int) -> int:
     """`count`, rounded up to one of four lengths in each doubling."""
     unit = 1 << max(count.bit_length() - 3, 0)
     return -(-count // unit) * unit

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxdescent.lowrank.arrays import module_of, segment_sum, short_sum, take
+
 _HEIGHT = 8
 # The entries of one window, which with their factors should stay in the L2 cache.
 _WINDOW_ENTRIES = 4096
@@ -25,7 +27,7 @@ class Panels(eqx.Module):
     rows: Int[Array, "panels height"]
     tile: Int[Array, " panels"]
     values: Float[Array, "panels height width"]
-    roots: Float[Array, "panels height width"]  # square roots of the weights
+    sqrt_weights: Float[Array, "panels height width"]
     ends: Int[Array, " panels"]  # one past the last panel of the same tile; 0 if unused
     tiles: int = eqx.field(static=True)
     window: int = eqx.field(static=True)  # no tile has more panels than this
@@ -33,12 +35,13 @@ class Panels(eqx.Module):
     def tile_sums(self, terms: Float[Array, "panels *rest"]) -> Float[Array, "tiles *rest"]:
         if self.tiles == 1:
             return terms.sum(axis=0, keepdims=True)
-        sums = jnp.zeros((self.tiles, *terms.shape[1:]), terms.dtype)
-        return sums.at[self.tile].add(terms, mode="promise_in_bounds")
+        return segment_sum(terms, self.tile, self.tiles, "promise_in_bounds")
 
     def lengths(self) -> Float[Array, "tiles width"]:
         """How many entries each column observes."""
-        return self.tile_sums(short_sum((self.roots != 0).astype(self.roots.dtype), 1))
+        return self.tile_sums(
+            short_sum((self.sqrt_weights != 0).astype(self.sqrt_weights.dtype), 1)
+        )
 
     def from_tiles(self, table: Float[Array, "tiles *rest"]) -> Float[Array, "panels *rest"]:
         return table if self.tiles == len(self.tile) == 1 else take(table, self.tile)
@@ -73,7 +76,7 @@ class Panels(eqx.Module):
                 part.rows,
                 jnp.where(whole, part.tile - part.tile[0], 0),
                 part.values,
-                jnp.where(whole[:, None, None], part.roots, 0),
+                jnp.where(whole[:, None, None], part.sqrt_weights, 0),
                 jnp.where(whole, part.ends - start, 0),
                 size,
                 size,
@@ -86,75 +89,65 @@ class Panels(eqx.Module):
         return dataclasses.replace(self, window=len(self.tile))
 
 
-def short_sum(terms: Array, axis: int) -> Array:
-    """A sum, written out if it is short: it then fuses with its terms, and stays on one thread."""
-    length = terms.shape[axis]
-    if length > 2 * _HEIGHT:
-        return terms.sum(axis=axis)
-    parts = [lax.index_in_dim(terms, index, axis, keepdims=False) for index in range(length)]
-    return sum(parts[1:], parts[0])
-
-
-def take(table: Array, indices: Int[Array, "*shape"]) -> Array:
-    return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def as_one_panel(values: Float[Array, "n m"], roots: Float[Array, "n m"]) -> Panels:
+def as_one_panel(values: Float[Array, "n m"], sqrt_weights: Float[Array, "n m"]) -> Panels:
     """A dense matrix as it stands, its columns in their order."""
     rows, one = jnp.arange(values.shape[1], dtype=jnp.int32), jnp.ones(1, jnp.int32)
-    return Panels(rows[None], one - 1, values.T[None], roots.T[None], one, 1, 1)
+    return Panels(rows[None], one - 1, values.T[None], sqrt_weights.T[None], one, 1, 1)
 
 
-def pack_dense(values: Float[Array, "n m"], roots: Float[Array, "n m"]) -> Panels:
+def pack_dense(values: Float[Array, "n m"], sqrt_weights: Float[Array, "n m"]) -> Panels:
     """Tiles of columns that begin and end alike, and so tend to observe the same rows."""
-    n, m = values.shape
+    xp, (n, m) = module_of(values, sqrt_weights), values.shape
     width = min(n, 16 if n < 1024 else 32 if n < 8192 else 64)
     tiles, depth = -(-n // width), -(-m // _HEIGHT)
     padding = ((0, tiles * width - n), (0, depth * _HEIGHT - m))
-    values, roots = jnp.pad(values, padding), jnp.pad(roots, padding)
+    values, sqrt_weights = xp.pad(values, padding), xp.pad(sqrt_weights, padding)
 
-    seen, place = roots != 0, jnp.arange(depth * _HEIGHT, dtype=jnp.int32)[None]
-    first, last = jnp.where(seen, place, m).min(axis=1), jnp.where(seen, place, 0).max(axis=1)
-    columns = jnp.lexsort((last, first)).reshape(tiles, width)
+    seen, place = sqrt_weights != 0, xp.arange(depth * _HEIGHT, dtype=xp.int32)[None]
+    first, last = xp.where(seen, place, m).min(axis=1), xp.where(seen, place, 0).max(axis=1)
+    columns = xp.lexsort((last, first)).reshape(tiles, width)
     active = take(seen, columns).any(axis=1)
-    active_first = jnp.argsort(~active, axis=1).astype(jnp.int32).reshape(tiles, depth, _HEIGHT)
+    active_first = xp.argsort(~active, axis=1, stable=True).astype(xp.int32)
+    active_first = active_first.reshape(tiles, depth, _HEIGHT)
 
     window = max(2 * depth, _WINDOW_ENTRIES // (_HEIGHT * width))
-    depths = -(-active.sum(axis=1, dtype=jnp.int32) // _HEIGHT)
+    depths = -(-active.sum(axis=1, dtype=xp.int32) // _HEIGHT)
     tile, level, ends, window = _stack(depths, tiles * depth, window)
-    rows = active_first[tile, jnp.minimum(level, depth - 1)]
+    rows = active_first[tile, xp.minimum(level, depth - 1)]
     slots = (take(columns, tile)[:, None, :], rows[:, :, None])
-    roots = jnp.where(ends[:, None, None] > 0, roots[slots], 0)
-    return Panels(jnp.minimum(rows, m - 1), tile, values[slots], roots, ends, tiles, window)
+    sqrt_weights = xp.where(ends[:, None, None] > 0, sqrt_weights[slots], 0)
+    return Panels(xp.minimum(rows, m - 1), tile, values[slots], sqrt_weights, ends, tiles, window)
 
 
 def pack_sparse(
     rows: Int[Array, " count"],
     columns: Int[Array, " count"],
     values: Float[Array, " count"],
-    roots: Float[Array, " count"],
+    sqrt_weights: Float[Array, " count"],
     shape: tuple[int, int],
 ) -> Panels:
     """Tile j is column j, however uneven the columns are. Entries come sorted by column."""
-    (m, n), count = shape, len(rows)
+    xp, (m, n), count = module_of(rows, columns, values, sqrt_weights), shape, len(rows)
     height = _HEIGHT if count < 48 * n else 2 * _HEIGHT
     # Entries past the last column are padding.
-    lengths = jnp.zeros(n, jnp.int32).at[columns].add(1, mode="drop")
-    starts = jnp.cumsum(lengths) - lengths
+    lengths = segment_sum(xp.ones(count, xp.int32), columns, n, "drop")
+    starts = xp.cumsum(lengths) - lengths
     window = max(2 * -(-m // height), _WINDOW_ENTRIES // height)
-    depths = jnp.maximum(-(-lengths // height), 1)
+    depths = xp.maximum(-(-lengths // height), 1)
     tile, level, ends, window = _stack(depths, count // height + n, window)
-    offset = level[:, None] * height + jnp.arange(height, dtype=jnp.int32)[None]
-    entry = jnp.minimum(starts[tile][:, None] + offset, count - 1)
-    roots = jnp.where(offset < lengths[tile][:, None], roots[entry], 0)
-    return Panels(rows[entry], tile, values[entry][..., None], roots[..., None], ends, n, window)
+    offset = level[:, None] * height + xp.arange(height, dtype=xp.int32)[None]
+    entry = xp.minimum(starts[tile][:, None] + offset, count - 1)
+    sqrt_weights = xp.where(offset < lengths[tile][:, None], sqrt_weights[entry], 0)
+    return Panels(
+        rows[entry], tile, values[entry][..., None], sqrt_weights[..., None], ends, n, window
+    )
 
 
 def _stack(depths: Int[Array, " tiles"], most: int, window: int) -> tuple[Array, Array, Array, int]:
     """Each panel's tile, its place in that tile and the tile's end; and the window's length."""
     # With room for one window past the end, the last one can start anywhere.
-    capacity = most if most <= window else most + window
-    stops, panel = jnp.cumsum(depths, dtype=jnp.int32), jnp.arange(capacity, dtype=jnp.int32)
-    tile = jnp.minimum(jnp.searchsorted(stops, panel, side="right"), len(depths) - 1)
-    ends = jnp.where(panel < stops[-1], stops[tile], 0)
-    return tile.astype(jnp.int32), panel - (stops - depths)[tile], ends, min(window, capacity)
+    xp, capacity = module_of(depths), most if most <= window else most + window
+    stops, panel = xp.cumsum(depths, dtype=xp.int32), xp.arange(capacity, dtype=xp.int32)
+    tile = xp.minimum(xp.searchsorted(stops, panel, side="right"), len(depths) - 1)
+    ends = xp.where(panel < stops[-1], stops[tile], 0)
+    return tile.astype(xp.int32), panel - (stops - depths)[tile], ends, min(window, capacity)

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float
 from jaxdescent.core.linear.dense import Solved, Vector, nonzero, solve_definite
 from jaxdescent.core.problems.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.lowrank import hessians
-from jaxdescent.lowrank.columns import Basis, Fits, add_gradient, cost_of, fit_columns
-from jaxdescent.lowrank.gauge import Gauge, Hessian, orthonormal
-from jaxdescent.lowrank.hessians import Kind
-from jaxdescent.lowrank.panels import Panels, short_sum
+from jaxdescent.lowrank.arrays import short_sum
+from jaxdescent.lowrank.columns import Basis, ColumnFits, add_gradient, cost_of, fit_columns
+from jaxdescent.lowrank.gauge import GaugeFixing, Hessian, orthonormal
+from jaxdescent.lowrank.hessians import HessianKind
+from jaxdescent.lowrank.panels import Panels
 from jaxdescent.runtime.branching import when
 from jaxdescent.runtime.sharding import on_each_device, sum_over_devices
 
@@ -24,25 +25,25 @@ _LARGEST_HESSIAN = 8000
 _GUARD = 8  # roundings of its diagonal
 
 
-class Slope(NamedTuple):
+class FirstOrder(NamedTuple):
     cost: Scalar
     gradient: Basis
-    load: Scalar  # Σ w‖v‖², about the trace of the Hessian
+    trace: Scalar  # Σ w‖v‖², about the trace of the Hessian
 
     @classmethod
-    def zero(cls, x: Basis) -> "Slope":
+    def zero(cls, x: Basis) -> "FirstOrder":
         return cls(jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
-    def plus(self, panels: Panels, fits: Fits, ridge: Scalar | None) -> "Slope":
+    def plus(self, panels: Panels, fits: ColumnFits, ridge: Scalar | None) -> "FirstOrder":
         lengths = panels.from_tiles(short_sum(fits.coefficients**2, 1))
-        return Slope(
+        return FirstOrder(
             self.cost + cost_of(fits, ridge),
             add_gradient(self.gradient, panels, fits),
-            self.load + jnp.sum(short_sum(panels.roots**2, 1) * lengths),
+            self.trace + jnp.sum(short_sum(panels.sqrt_weights**2, 1) * lengths),
         )
 
 
-class Projection(Problem):
+class VariableProjection(Problem):
     """½ Σ ‖(I − Pⱼ)mⱼ‖² over columns j, where Pⱼ projects on the basis rows that j observes.
 
     Without a ridge the cost depends only on the span of the basis, which is kept orthonormal.
@@ -50,9 +51,9 @@ class Projection(Problem):
 
     panels: Panels
     ridge: Scalar | None
-    idle: Bool[Array, " m"]  # rows that no column observes
-    stiffness: Scalar  # a typical curvature, lent to directions that have none
-    approximation: Kind = eqx.field(static=True)  # what stands for the Gauss-Newton matrix
+    unobserved: Bool[Array, " m"]  # rows that no column observes
+    typical_curvature: Scalar  # given to the directions that have none
+    approximation: HessianKind = eqx.field(static=True)  # what stands for the Gauss-Newton matrix
     mesh: Mesh | None = eqx.field(static=True)
 
     def magnitude(self, x: Basis) -> Vector:
@@ -62,17 +63,20 @@ class Projection(Problem):
         moved = x + step.reshape(x.shape)
         return orthonormal(moved) if self.ridge is None else moved
 
-    def _penalized(self, slope: Slope, x: Basis) -> Slope:
+    def _penalized(self, first_order: FirstOrder, x: Basis) -> FirstOrder:
         if self.ridge is None:
-            return slope
-        cost, load = slope.cost + self.ridge * jnp.sum(x**2) / 2, slope.load + self.ridge * x.size
-        return Slope(cost, slope.gradient + self.ridge * x, load)
+            return first_order
+        cost, trace = (
+            first_order.cost + self.ridge * jnp.sum(x**2) / 2,
+            first_order.trace + self.ridge * x.size,
+        )
+        return FirstOrder(cost, first_order.gradient + self.ridge * x, trace)
 
     def cost(self, x: Basis) -> Scalar:
         return self.expand(x, None)[0].cost
 
-    def expand(self, x: Basis, kind: Kind | None) -> tuple[Slope, Hessian | None]:
-        """The slope and, given its kind, the Hessian of the columns' terms."""
+    def expand(self, x: Basis, kind: HessianKind | None) -> tuple[FirstOrder, Hessian | None]:
+        """The cost, the gradient and, given its kind, the Hessian of the columns' terms."""
 
         def own(panels: Panels, x: Basis, ridge: Scalar | None) -> tuple:
             def add(total: tuple, part: Panels) -> tuple:
@@ -81,44 +85,46 @@ class Projection(Problem):
                     blocks = hessians.add_blocks(blocks, part, fits, len(x), kind)
                 return total[0].plus(part, fits, ridge), blocks
 
-            return panels.fold(add, (Slope.zero(x), kind and hessians.empty_blocks(x, kind)))
+            return panels.fold(add, (FirstOrder.zero(x), kind and hessians.empty_blocks(x, kind)))
 
-        slope, blocks = sum_over_devices(self.mesh, own, self.panels, x, self.ridge)
-        return self._penalized(slope, x), kind and hessians.as_hessian(blocks, x, kind)
+        first_order, blocks = sum_over_devices(self.mesh, own, self.panels, x, self.ridge)
+        return self._penalized(first_order, x), kind and hessians.as_hessian(blocks, x, kind)
 
     def cost_and_gradient(self, x: Basis) -> tuple[Scalar, Vector]:
-        slope = self.expand(x, None)[0]
-        return slope.cost, slope.gradient.ravel()
+        first_order = self.expand(x, None)[0]
+        return first_order.cost, first_order.gradient.ravel()
 
     def stationarity(self, x: Basis, step: Vector) -> Vector:
         step = step.reshape(x.shape)
-        return (self.expand(x + step, None)[0].gradient + self._gauge(x, True).resist(step)).ravel()
+        return (
+            self.expand(x + step, None)[0].gradient + self._gauge(x, True).penalty_product(step)
+        ).ravel()
 
-    def _gauge(self, x: Basis, exact: bool) -> Gauge:
-        return Gauge(x, self.ridge, self.idle, self.stiffness, exact)
+    def _gauge(self, x: Basis, exact: bool) -> GaugeFixing:
+        return GaugeFixing(x, self.ridge, self.unobserved, self.typical_curvature, exact)
 
     def linearize(self, x: Basis, curvature: Curvature, matrix_free: bool) -> Model:
         exact, matrix, extra = curvature == "exact", None, None
         if matrix_free or x.size > _LARGEST_HESSIAN:
-            slope, extra = self._expand_and_keep(x)
+            first_order, extra = self._expand_and_keep(x)
         else:
-            slope, hessian = self.expand(x, self._kind(exact))
+            first_order, hessian = self.expand(x, self._kind(exact))
             assert hessian is not None
             matrix = self._gauge(x, exact).fixed(hessian).reshape(x.size, x.size)
         # One scale for all unknowns: damping by the identity finds the best optimum most often.
-        diagonal = jnp.full(x.size, slope.load / x.size)
-        return Model(slope.cost, slope.gradient.ravel(), diagonal, matrix, extra, exact)
+        diagonal = jnp.full(x.size, first_order.trace / x.size)
+        return Model(first_order.cost, first_order.gradient.ravel(), diagonal, matrix, extra, exact)
 
-    def _kind(self, exact: bool) -> Kind:
+    def _kind(self, exact: bool) -> HessianKind:
         return "exact" if exact else self.approximation
 
-    def _expand_and_keep(self, x: Basis) -> tuple[Slope, tuple[Fits, Array]]:
-        def own(parts: tuple[Panels, Fits], x: Basis, ridge: Scalar | None) -> tuple:
-            return Slope.zero(x).plus(*parts, ridge), hessians.diagonal_blocks(*parts, x)
+    def _expand_and_keep(self, x: Basis) -> tuple[FirstOrder, tuple[ColumnFits, Array]]:
+        def own(parts: tuple[Panels, ColumnFits], x: Basis, ridge: Scalar | None) -> tuple:
+            return FirstOrder.zero(x).plus(*parts, ridge), hessians.diagonal_blocks(*parts, x)
 
         fits = on_each_device(self.mesh, fit_columns, self.panels, x, self.ridge)
-        slope, blocks = sum_over_devices(self.mesh, own, (self.panels, fits), x, self.ridge)
-        return self._penalized(slope, x), (fits, blocks)
+        first_order, blocks = sum_over_devices(self.mesh, own, (self.panels, fits), x, self.ridge)
+        return self._penalized(first_order, x), (fits, blocks)
 
     def solve(self, x: Basis, model: Model, system: System) -> Solved:
         assert model.matrix is not None
@@ -140,7 +146,7 @@ class Projection(Problem):
             return super().operator(x, model)
         gauge, kind = self._gauge(x, model.exact), self._kind(model.exact)
 
-        def own(parts: tuple[Panels, Fits], step: Basis) -> Basis:
+        def own(parts: tuple[Panels, ColumnFits], step: Basis) -> Basis:
             return hessians.multiply(*parts, step, kind)
 
         def hessian(step: Basis) -> Basis:
@@ -152,7 +158,10 @@ class Projection(Problem):
         blocks: Float[Array, "m rank rank"] = model.extra[1]
         # The floor is for rows with fewer entries than the rank, whose blocks are singular.
         size = jnp.trace(blocks, axis1=1, axis2=2)[:, None] + model.diagonal.reshape(x.shape)
-        floor = self.precision(x) ** 0.5 * nonzero(size) + self.stiffness * self.idle[:, None]
+        floor = (
+            self.precision(x) ** 0.5 * nonzero(size)
+            + self.typical_curvature * self.unobserved[:, None]
+        )
         added = shift.reshape(x.shape) + floor + (0 if self.ridge is None else self.ridge)
         inverses = jnp.linalg.inv(
             blocks + added[:, None] * jnp.eye(x.shape[1], dtype=x.dtype)[None]

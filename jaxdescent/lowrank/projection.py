@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdescent.lowrank.columns import Basis, fit_columns
-from jaxdescent.lowrank.hessians import KINDS, Kind
-from jaxdescent.lowrank.inputs import as_real, read_matrix
+from jaxdescent.lowrank.hessians import KINDS, HessianKind
+from jaxdescent.lowrank.inputs import as_real, in_floats, read_matrix
 from jaxdescent.lowrank.observations import Observations
-from jaxdescent.lowrank.problem import Projection
+from jaxdescent.lowrank.problem import VariableProjection
 from jaxdescent.runtime.checks import check_choice
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import float_width
@@ -45,7 +45,7 @@ def derivatives(
     left: ArrayLike,
     matrix: ArrayLike,
     *,
-    hessian: Kind = "gauss_newton",
+    hessian: HessianKind = "gauss_newton",
     mask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> tuple[Float[Array, ""], Basis, Float[Array, "m rank m rank"]]:
@@ -63,11 +63,11 @@ def derivatives(
 
 
 def _read(left: Any, matrix: Any, mask: Any, weights: Any) -> tuple[Basis, Observations]:
-    if isinstance(matrix, tuple) or hasattr(matrix, "tocoo"):
+    if isinstance(matrix, tuple) or hasattr(type(matrix), "tocoo"):
         raise TypeError("matrix must be dense, with NaN for missing entries; see factorize")
     basis = as_real("left", left)
     dtype = float_width(basis)
-    observations = read_matrix(matrix, mask, weights, None, dtype)
+    observations = in_floats(read_matrix(matrix, mask, weights, None).observations, dtype)
     if basis.ndim != 2 or not basis.size or len(basis) != observations.shape[0]:
         raise ValueError(f"left must have shape ({observations.shape[0]}, rank), not {basis.shape}")
     return basis.astype(dtype), observations
@@ -79,8 +79,8 @@ def _residual(basis: Basis, observations: Observations) -> Float[Array, "m n"]:
 
 
 @compiled
-def _derivatives(basis: Basis, observations: Observations, kind: Kind) -> tuple:
-    idle, panels = jnp.zeros(len(basis), bool), observations.panels(in_order=False)
-    problem = Projection(panels, None, idle, jnp.zeros((), basis.dtype), kind, None)
-    slope, hessian = problem.expand(basis, kind)
-    return slope.cost, slope.gradient, hessian
+def _derivatives(basis: Basis, observations: Observations, kind: HessianKind) -> tuple:
+    unobserved, panels = jnp.zeros(len(basis), bool), observations.panels(in_order=False)
+    problem = VariableProjection(panels, None, unobserved, jnp.zeros((), basis.dtype), kind, None)
+    first_order, hessian = problem.expand(basis, kind)
+    return first_order.cost, first_order.gradient, hessian

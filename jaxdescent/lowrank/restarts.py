@@ -1,138 +1,187 @@
-"""Solves from one start after another, until enough of them agree on the least cost."""
+"""Solves from one start after another, until enough of them agree on the least cost.
+
+A guided start first solves an easier problem. That finds the best optimum of most matrices, but it
+leads different draws to the same place, right or wrong. So the other starts are plain draws, and
+no two guided ones count as agreeing.
+"""
 
 import dataclasses
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxdescent.core.methods.method import Method
 from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.core.solver.loop import Limits
 from jaxdescent.core.solver.solution import Solution
+from jaxdescent.lowrank.arrays import module_of
 from jaxdescent.lowrank.columns import Basis
-from jaxdescent.lowrank.starts import graded, random_basis
-from jaxdescent.lowrank.task import Task
+from jaxdescent.lowrank.normalized import Normalized, Units
+from jaxdescent.lowrank.problem import VariableProjection
+from jaxdescent.lowrank.starts import alternated, as_start, at_scale, gaussian, reweighted
 from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.inputs import is_traced
 from jaxdescent.runtime.loops import Iteration, iterate
-from jaxdescent.runtime.trees import select, zeros_like_shapes
+from jaxdescent.runtime.trees import zeros_like_shapes
 
 Progress = Callable[[int, float, float], object]
 
-# The solve with graded weights only has to find the right valley.
-_GRADED_STEPS, _GRADED_TOL = 30, 1e-2
+# The solve of the easier problem only has to find the right valley.
+_GUIDED_STEPS, _GUIDED_TOL = 30, 1e-2
+_GUIDED_EVERY = 3
+_MOST_MINIMA = 16  # that are told apart
 
 
-class Plan(eqx.Module):
+class SearchOptions(eqx.Module):
     """Start 0 is `init` if there is one. Counts are arrays, so they compile nothing."""
 
     method: Method
     init: Basis | None
     key: PRNGKeyArray | None  # None: no start is random
     tol: Scalar
-    steps: Int[Array, ""]
+    max_steps: Int[Array, ""]
     restarts: Int[Array, ""]
     agree: Int[Array, ""]
     history_rows: int = eqx.field(static=True)
-    large: bool = eqx.field(static=True)  # steps are too dear to spend on variety
+    large: bool = eqx.field(static=True)  # steps are so dear that alternation comes first
 
 
-class Tally(NamedTuple):
+class SearchState(NamedTuple):
     best: Solution
     starts: Int[Array, ""]
-    agreeing: Int[Array, ""]
     steps: Int[Array, ""]
+    agreeing: Int[Array, ""]  # the starts that ended at the best cost
+    guided_agrees: Bool[Array, ""]  # whether a guided one is among them
+    minima: Float[Array, " most"]  # the different costs at which starts converged, then NaN
 
-    def is_done(self, plan: Plan) -> Bool[Array, ""]:
-        return (self.starts >= plan.restarts) | (self.agreeing >= plan.agree)
+    @classmethod
+    def before(cls, placeholder: Solution) -> "SearchState":
+        zero, minima = np.int32(0), np.full(_MOST_MINIMA, np.nan, placeholder.cost.dtype)
+        fields: list[Any] = [zero, zero, zero, np.False_, minima]
+        return cls(placeholder, *fields)
+
+    def is_done(self, options: SearchOptions) -> Bool[Array, ""]:
+        """Each further minimum shows how easily starts could agree on a wrong one."""
+        xp = module_of(self)
+        others = xp.maximum(xp.isfinite(self.minima).sum() - 1, 0)
+        return (self.starts >= options.restarts) | (self.agreeing >= options.agree + others)
 
 
-def search_in_steps(task: Task, plan: Plan, progress: Progress | None) -> Tally:
-    """One compiled call for each start, so that the search can be followed and interrupted."""
-    found = _compiled_attempt(task, plan, np.int32(0))
-    tally = _blank(found)
-    while True:
-        tally, done, costs = _compiled_count(task, plan, tally, found)
+def search_in_steps(
+    data: Normalized, options: SearchOptions, progress: Progress | None
+) -> SearchState:
+    """A compiled call for each solve, so that the search can be followed and interrupted."""
+    state, index, guided_agrees = None, np.int32(0), np.False_
+    units = jax.device_get(data.units)
+    while state is None or not state.is_done(options):
+        guided = _is_guided(options, index, guided_agrees)
+        found = _from_start(data, options, index, guided)
+        with np.errstate(all="ignore"):
+            state = _recorded(state or SearchState.before(found), found, guided, options.tol, units)
+            costs = units.of_cost(np.stack([found.cost, state.best.cost]))
+        index, guided_agrees = np.int32(state.starts), state.guided_agrees
         if progress is not None:
-            progress(int(tally.starts), *costs.tolist())
-        if done:
-            return tally
-        found = _compiled_attempt(task, plan, np.int32(tally.starts))
+            progress(int(index), *costs.tolist())
+    return state
 
 
 @compiled
-def search(task: Task, plan: Plan) -> Tally:
+def search(data: Normalized, options: SearchOptions) -> SearchState:
     """The same as one program, for `jit`, `vmap` and `grad`."""
+    attempt = compiled(_from_start)  # so that it is traced once
 
-    def body(tally: Tally) -> Iteration:
-        tally = _count(task, plan, tally, _compiled_attempt(task, plan, tally.starts))
-        return Iteration(tally, tally.is_done(plan), tally)
+    def advanced(state: SearchState) -> SearchState:
+        guided = _is_guided(options, state.starts, state.guided_agrees)
+        found = attempt(data, options, state.starts, guided)
+        return _recorded(state, found, guided, options.tol, data.units)
 
-    if plan.key is None:
-        found = _attempt(*lax.stop_gradient((task, plan)), jnp.int32(0))
-        return _count(task, plan, _blank(found), found)
-    shapes = jax.eval_shape(lambda: _compiled_attempt(task, plan, jnp.int32(0)))
-    return iterate(body, _blank(zeros_like_shapes(shapes)))[0]
+    def body(state: SearchState) -> Iteration:
+        state = advanced(state)
+        return Iteration(state, state.is_done(options), state)
+
+    zero, no = jnp.int32(0), jnp.array(False)
+    if options.key is None:
+        found = _from_start(*lax.stop_gradient((data, options)), zero, no)
+        return _recorded(SearchState.before(found), found, no, options.tol, data.units)
+    shapes = jax.eval_shape(lambda: attempt(data, options, zero, no))
+    return iterate(body, jax.tree.map(jnp.asarray, SearchState.before(zeros_like_shapes(shapes))))[
+        0
+    ]
 
 
-def _blank(placeholder: Solution) -> Tally:
-    zero = jnp.asarray(np.int32(0))
-    return Tally(placeholder, zero, zero, zero)
+def _is_guided(options: SearchOptions, index: Any, guided_agrees: Any) -> Bool[Array, ""]:
+    first = int(options.init is not None)
+    return (index >= first) & ((index - first) % _GUIDED_EVERY == 0) & ~guided_agrees
 
 
-def _attempt(task: Task, plan: Plan, index: Int[Array, ""] | np.int32) -> Solution:
-    limits = Limits(plan.tol, plan.steps, plan.history_rows)
-    init = None if plan.init is None else plan.init / task.basis_unit
-    if plan.key is None:
-        assert init is not None
-        return plan.method._solve(task.problem, task.admitted(init), limits)
+def _from_start(data: Normalized, options: SearchOptions, index: Any, guided: Any) -> Solution:
+    """One start's solution: traced if the arguments are, and otherwise in NumPy arrays."""
+    xp = jnp if is_traced(index) else np
+    fetch = jax.device_get if xp is np else lambda tree: tree
+    limits = Limits(options.tol, options.max_steps, options.history_rows)
+    basis = None if options.init is None else fetch(options.init / data.units.basis)
+    if options.key is not None:
+        is_random = (index > 0) | (basis is None)
+        shape = (data.observations.shape[0], data.rank)
+        draw = fetch(gaussian(options.key, index, shape, options.tol.dtype.name))
+        draw = alternated(data, draw, guided, is_random) if options.large else at_scale(data, draw)
+        basis = fetch(draw) if basis is None else xp.where(is_random, fetch(draw), basis)
+    assert basis is not None
+    basis = fetch(as_start(data, basis))
+    # Beside a ridge, small weights would shrink the factors to the saddle point at zero.
+    may_reweight = options.key is not None and not options.large and data.problem.ridge is None
+    if not may_reweight or (xp is np and not guided):
+        return fetch(_solve(options.method, data.problem, basis, limits))
 
-    # Smoothing leads most draws to one place. Later starts do without it, so that when they
-    # agree with the first, it is by another road.
-    first, given = int(init is not None), jnp.array(init is not None) & (index == 0)
-    gain = jnp.maximum(task.count, 1) / math.prod(task.observations.shape) ** 0.5
-    key, smooth = jax.random.fold_in(plan.key, index), (index == first) | plan.large
-    basis = random_basis(task.problem, key, task.rank, gain, smooth & ~given)
-    basis = task.admitted(basis if init is None else jnp.where(given, init, basis))
-    if plan.large or task.problem.ridge is not None:
-        return plan.method._solve(task.problem, basis, limits)
-
-    def stage(carry: tuple, easier: Bool[Array, ""]) -> tuple:
-        problem = graded(task.problem, task.rank, task.column_counts.max(), easier)
-        steps = jnp.where(given, 0, jnp.minimum(_GRADED_STEPS, plan.steps))
+    def stage(carry: tuple, easier: Any) -> tuple:
+        few = xp.where(guided, xp.minimum(_GUIDED_STEPS, limits.steps), 0)
         own = limits._replace(
-            tol=jnp.where(easier, _GRADED_TOL, plan.tol), steps=jnp.where(easier, steps, plan.steps)
+            tol=xp.where(easier, _GUIDED_TOL, limits.tol), steps=xp.where(easier, few, limits.steps)
         )
-        found = plan.method._solve(problem, carry[0], own)
+        found = fetch(_solve(options.method, reweighted(data, easier), carry[0], own))
         return (found.x, carry[1] + found.steps), found
 
-    # A loop, so that the solver is compiled once for both stages.
-    (_, steps), stages = lax.scan(stage, (basis, jnp.int32(0)), jnp.array([True, False]))
-    return dataclasses.replace(jax.tree.map(lambda leaf: leaf[1], stages), steps=steps)
-
-
-def _count(task: Task, plan: Plan, tally: Tally, found: Solution) -> Tally:
-    best, first = tally.best, tally.starts == 0
-    share = max(1e-6, 1000 * float(jnp.finfo(found.cost.dtype).eps))
-    slack = share * jnp.minimum(best.cost, found.cost) + (4 * plan.tol) ** 2 * task.count
-    same = ~first & (jnp.abs(found.cost - best.cost) <= slack)
-    lower = first | (found.cost < best.cost) | jnp.isnan(best.cost)
-    # Of equals the earlier is kept, so that rounding does not choose the factors.
-    better = jnp.where(same, found.success & ~best.success, lower)
-    agreeing = jnp.where(same, tally.agreeing + 1, jnp.where(lower, 1, tally.agreeing))
-    return Tally(select(better, found, best), tally.starts + 1, agreeing, tally.steps + found.steps)
-
-
-_compiled_attempt = compiled(_attempt)
+    carry = (basis, xp.int32(0))
+    if xp is np:
+        (_, steps), found = stage(stage(carry, np.True_)[0], np.False_)
+    else:  # A loop, so that the solver is compiled once for both stages.
+        (_, steps), stages = lax.scan(stage, carry, jnp.array([True, False]))
+        found = jax.tree.map(lambda leaf: leaf[1], stages)
+    return dataclasses.replace(found, steps=steps)
 
 
 @compiled
-def _compiled_count(task: Task, plan: Plan, tally: Tally, found: Solution) -> tuple:
-    tally = _count(task, plan, tally, found)
-    return tally, tally.is_done(plan), task.in_user_units(jnp.stack([found.cost, tally.best.cost]))
+def _solve(method: Method, problem: VariableProjection, basis: Basis, limits: Limits) -> Solution:
+    return method._solve(problem, basis, limits)
+
+
+def _recorded(
+    state: SearchState, found: Solution, guided: Any, tol: Scalar, units: Units
+) -> SearchState:
+    xp, best, first = module_of(found), state.best, state.starts == 0
+    share = max(1e-6, 1000 * float(jnp.finfo(found.cost.dtype).eps))
+
+    def is_same(cost: Array) -> Array:
+        slack = share * xp.minimum(cost, found.cost) + (4 * tol) ** 2 * units.count
+        return xp.abs(found.cost - cost) <= slack
+
+    same = ~first & is_same(best.cost)
+    lower = ~same & (first | (found.cost < best.cost) | xp.isnan(best.cost))
+    # Of equals the earlier is kept, so that rounding does not choose the factors.
+    better = lower | (same & found.success & ~best.success)
+    is_new = found.success & ~is_same(state.minima).any()
+    is_next = xp.arange(_MOST_MINIMA) == xp.isfinite(state.minima).sum()
+    return SearchState(
+        jax.tree.map(lambda new, old: xp.where(better, new, old), found, best),
+        state.starts + 1,
+        state.steps + found.steps,
+        xp.where(lower, 1, state.agreeing + same),
+        xp.where(lower, guided, state.guided_agrees | (same & guided)),
+        xp.where(is_new & is_next, found.cost, state.minima),
+    )

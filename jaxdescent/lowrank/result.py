@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxdescent.core.solver.solution import History, Result
 from jaxdescent.core.solver.status import Status, describe
 from jaxdescent.lowrank.determinacy import is_free
-from jaxdescent.lowrank.inputs import as_real, read_matrix
+from jaxdescent.lowrank.inputs import as_real, in_floats, read_matrix
+from jaxdescent.lowrank.normalized import fit_all_columns
 from jaxdescent.lowrank.observations import Observations
-from jaxdescent.lowrank.task import fit_all_columns
 from jaxdescent.runtime.compiling import compiled
-from jaxdescent.runtime.inputs import is_traced
+from jaxdescent.runtime.inputs import as_array, is_traced
 
 _FLOAT32 = (
     " Under jit, vmap or grad, or on an accelerator, float32 may be the cause: "
@@ -66,7 +66,7 @@ class Factorization(Result):
 
     def predict(self, rows: ArrayLike, columns: ArrayLike) -> Float[Array, "*shape"]:
         """`completed[rows, columns]`, without forming the matrix. NaN outside it."""
-        rows, columns = jnp.broadcast_arrays(jnp.asarray(rows), jnp.asarray(columns))
+        rows, columns = jnp.broadcast_arrays(as_array("rows", rows), as_array("columns", columns))
         left, right = jnp.take(self.left, rows, axis=-2), jnp.take(self.right, columns, axis=-2)
         return jnp.sum(left * right, axis=-1)
 
@@ -85,12 +85,12 @@ class Factorization(Result):
             if len(columns) == 3 and np.size(columns[1]) and not is_traced(columns[1]):
                 shape = (m, int(np.max(columns[1])) + 1)
         elif single := not hasattr(columns, "tocoo") and as_real("columns", columns).ndim == 1:
-            given = {"columns": columns, "mask": mask, "weights": weights}.items()
-            columns, mask, weights = (a if a is None else as_real(k, a)[:, None] for k, a in given)
-        observations = read_matrix(columns, mask, weights, shape, self.left.dtype)
+            columns, mask, weights = map(_as_column, (columns, mask, weights))
+        observations = read_matrix(columns, mask, weights, shape).observations
+        observations = in_floats(observations, self.left.dtype)
         if observations.shape[0] != m:
             raise ValueError(f"columns must have {m} rows, like left, not {observations.shape[0]}")
-        found = coefficients_of(observations.arranged(None), self.left, self._ridge)
+        found = coefficients_of(observations.sharded(None), self.left, self._ridge)
         return found[0] if single else found
 
     def undetermined(
@@ -107,7 +107,7 @@ class Factorization(Result):
             raise TypeError("pass both rows and columns, or neither")
         seen, *places = map(np.asarray, self._pattern)
         observed = (places[0][seen], places[1][seen]) if places else np.nonzero(seen)
-        asked = None if rows is None else (np.asarray(rows), np.asarray(columns))
+        asked = None if rows is None else (as_array("rows", rows), as_array("columns", columns))
         shape = (len(self.left), len(self.right))
         return is_free((observed[0], observed[1]), shape, self.left.shape[1], asked)
 
@@ -117,6 +117,15 @@ class Factorization(Result):
                 f"{name} is for one factorisation, not a batch of shape {self.left.shape[:-2]}; "
                 "take member k with jax.tree.map(lambda a: a[k], fit)"
             )
+
+
+def _as_column(vector: Any) -> Any:
+    """In its own kind of container, which may mark entries as missing."""
+    if hasattr(type(vector), "to_frame"):
+        return vector.to_frame(0)
+    if vector is None or np.ma.isMaskedArray(vector):
+        return vector if vector is None else vector[:, None]
+    return as_real("columns", vector)[:, None]
 
 
 @compiled

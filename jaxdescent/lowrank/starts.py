@@ -2,10 +2,11 @@
 
 The cost has a sharp ridge wherever the basis rows that some column observes are dependent. Such
 ridges wall off local minima and slow the descent, and columns with few entries make the most.
-A penalty on the factors smooths them all, and small weights lower those of the short columns.
+Small weights lower those of the short columns, and a penalty on the factors smooths them all.
 """
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,14 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxdescent.core.linear.dense import nonzero
 from jaxdescent.core.problems.problem import Scalar
+from jaxdescent.lowrank.arrays import module_of, on_host_or_compiled
 from jaxdescent.lowrank.columns import Basis, add_gradient, fit_columns
 from jaxdescent.lowrank.gauge import orthonormal
 from jaxdescent.lowrank.hessians import add_grams, empty_grams
+from jaxdescent.lowrank.normalized import Normalized
 from jaxdescent.lowrank.panels import Panels
-from jaxdescent.lowrank.problem import Projection
+from jaxdescent.lowrank.problem import VariableProjection
+from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.sharding import on_each_device, sum_over_devices
 
 _SWEEPS = 20
@@ -26,31 +30,54 @@ _SWEEPS = 20
 _FIRST_PENALTY, _LAST_PENALTY = 1e-1, 1e-3
 # The share of the random draw that is kept, since a penalty can shrink whole rows to nothing.
 _JITTER = 1e-3
-_GRADING_POWER, _LEAST_WEIGHT = 4, 1e-4
+_WEIGHT_POWER, _LEAST_WEIGHT = 4, 1e-4
 
 
-def random_basis(
-    problem: Projection, key: PRNGKeyArray, rank: int, gain: Scalar, smooth: Bool[Array, ""]
+@compiled
+def gaussian(key: PRNGKeyArray, index: Int[Array, ""], shape: tuple[int, int], dtype: str) -> Basis:
+    return jax.random.normal(jax.random.fold_in(key, index), shape, dtype)
+
+
+def _largest_singular_value(data: Normalized) -> Scalar:
+    """Roughly, of the matrix with zeros for its missing entries."""
+    return data.units.count / math.prod(data.observations.shape) ** 0.5
+
+
+@on_host_or_compiled
+def at_scale(data: Normalized, draw: Basis) -> Basis:
+    """`draw`, with the share of the matrix's size that a ridge would give it."""
+    return draw * (_largest_singular_value(data) / len(draw)) ** 0.5
+
+
+@on_host_or_compiled
+def as_start(data: Normalized, basis: Basis) -> Basis:
+    """With zeros in the rows that nothing observes, and orthonormal if there is no ridge."""
+    basis = module_of(data, basis).where(data.row_counts[:, None] > 0, basis, 0)
+    return orthonormal(basis) if data.problem.ridge is None else basis
+
+
+@compiled
+def alternated(
+    data: Normalized, draw: Basis, continuation: Bool[Array, ""], wanted: Bool[Array, ""]
 ) -> Basis:
-    """A Gaussian basis; if `smooth`, after alternating least squares under a falling penalty.
+    """`draw`, after alternating least squares under a small penalty, if that is `wanted`.
 
-    `gain` is about the largest singular value of the matrix with zeros for its missing entries.
+    With `continuation` the penalty starts large, which leads most draws to one place.
     """
-    m = len(problem.idle)
-    draw = jax.random.normal(key, (m, rank), gain.dtype)
+    problem, gain = data.problem, _largest_singular_value(data)
+    first = jnp.where(continuation, _FIRST_PENALTY, _LAST_PENALTY).astype(draw.dtype)
 
     def sweep(count: Array, x: Basis) -> Basis:
-        fall = (_LAST_PENALTY / _FIRST_PENALTY) ** (count.astype(gain.dtype) / (_SWEEPS - 1))
-        penalty = _FIRST_PENALTY * gain * fall
+        penalty = first * gain * (_LAST_PENALTY / first) ** (count.astype(x.dtype) / (_SWEEPS - 1))
         penalty = penalty if problem.ridge is None else jnp.maximum(penalty, problem.ridge)
         gradient, grams = sum_over_devices(problem.mesh, _row_systems, problem.panels, x, penalty)
-        grams += penalty * jnp.eye(rank, dtype=x.dtype)[None]
+        grams += penalty * jnp.eye(data.rank, dtype=x.dtype)[None]
         return x - jnp.linalg.solve(grams, (gradient + penalty * x)[..., None])[..., 0]
 
-    x = lax.fori_loop(0, jnp.where(smooth, _SWEEPS, 0), sweep, draw * jnp.sqrt(gain / m))
+    x = lax.fori_loop(0, jnp.where(wanted, _SWEEPS, 0), sweep, at_scale(data, draw))
     x = orthonormal(x) if problem.ridge is None else x
     size = nonzero(jnp.sqrt(jnp.mean(x**2)))
-    return x + size * jnp.where(problem.idle, 1, _JITTER).astype(x.dtype)[:, None] * draw
+    return x + size * jnp.where(problem.unobserved, 1, _JITTER).astype(x.dtype)[:, None] * draw
 
 
 def _row_systems(panels: Panels, x: Basis, penalty: Scalar) -> tuple[Array, Array]:
@@ -62,18 +89,21 @@ def _row_systems(panels: Panels, x: Basis, penalty: Scalar) -> tuple[Array, Arra
     return gradient, grams.swapaxes(0, 1)
 
 
-def graded(
-    problem: Projection, rank: int, longest: Int[Array, ""], wanted: Bool[Array, ""]
-) -> Projection:
+def reweighted(data: Normalized, wanted: Bool[Array, ""]) -> VariableProjection:
     """If `wanted`, the problem in which a column counts for more the more entries it has."""
+    panels = dataclasses.replace(data.problem.panels, sqrt_weights=_sqrt_weights(data, wanted))
+    return dataclasses.replace(data.problem, panels=panels)
 
-    def regrade(panels: Panels, longest: Array, wanted: Array) -> Array:
+
+@on_host_or_compiled
+def _sqrt_weights(data: Normalized, wanted: Bool[Array, ""]) -> Array:
+    xp, rank = module_of(data, wanted), data.rank
+
+    def own(panels: Panels, longest: Array, wanted: Array) -> Array:
         lengths = panels.lengths()
-        spare = jnp.maximum(lengths - rank, 0) / jnp.maximum(longest - rank, 1).astype(
-            lengths.dtype
-        )
-        weights = jnp.where(wanted, jnp.maximum(spare**_GRADING_POWER, _LEAST_WEIGHT), 1)
-        return panels.roots * panels.from_tiles(jnp.sqrt(weights))[:, None]
+        spare = xp.maximum(lengths - rank, 0) / xp.maximum(longest - rank, 1).astype(lengths.dtype)
+        weights = xp.where(wanted, xp.maximum(spare**_WEIGHT_POWER, _LEAST_WEIGHT), 1)
+        return panels.sqrt_weights * panels.from_tiles(xp.sqrt(weights))[:, None]
 
-    roots = on_each_device(problem.mesh, regrade, problem.panels, longest, wanted)
-    return dataclasses.replace(problem, panels=dataclasses.replace(problem.panels, roots=roots))
+    problem = data.problem
+    return on_each_device(problem.mesh, own, problem.panels, data.column_counts.max(), wanted)

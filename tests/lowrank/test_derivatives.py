@@ -5,8 +5,8 @@ import pytest
 
 import jaxdescent as jd
 from jaxdescent.lowrank.hessians import KINDS
-from jaxdescent.lowrank.inputs import read_matrix
-from jaxdescent.lowrank.task import pose
+from jaxdescent.lowrank.inputs import in_floats, read_matrix
+from jaxdescent.lowrank.normalized import normalize
 
 
 def close(found, expected):
@@ -74,13 +74,14 @@ def test_products_from_sparse_input_equal_the_matrix_from_dense_input(kind, ridg
     @jax.jit
     def products(basis, dense, sparse):
         dense, sparse = (
-            pose(a, 2, ridge and jnp.array(ridge), kind).problem for a in (dense, sparse)
+            normalize(a, 2, ridge and jnp.array(ridge), kind).problem for a in (dense, sparse)
         )
         matrix_free = sparse.operator(basis, sparse.linearize(basis, curvature, True))
         return dense.linearize(basis, curvature, False).matrix @ step, matrix_free(jnp.array(step))
 
     forms = (matrix, triple(matrix))
-    given = [read_matrix(a, None, None, (13, 40), float).arranged(None) for a in forms]
+    given = [read_matrix(a, None, None, (13, 40)).observations for a in forms]
+    given = [in_floats(a, np.dtype(float)).sharded(None) for a in given]
     close(*products(basis, *given))
 
 

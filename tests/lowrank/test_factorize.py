@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -133,3 +135,10 @@ def test_new_masks_compile_nothing(draw, caplog):
     with jax.log_compiles():
         factorize(draw(1, seen=0.4)[0], 2, key=jax.random.key(3), restarts=3, max_steps=50)
     assert "Compiling" not in caplog.text
+
+
+def test_a_plain_call_compiles_its_solver_once_and_no_preparation(draw, caplog):
+    with jax.log_compiles():
+        assert factorize(draw(0, shape=(5, 9), rank=1)[0], 1).starts > 1
+    names = re.findall(r"Compiling jit\((\w+)\)", caplog.text)
+    assert names.count("_solve") == 1 and not {"normalize", "as_start"} & set(names)
