@@ -19,6 +19,7 @@ FILES = {
     "giraffe": (6, 0.322795),
     "face": (4, 0.022259),
     "sculpture": (3, 0.089680),
+    "um_boy": (4, 1.266484),
 }
 TEXTBOOK = jd.LevenbergMarquardt(damping="textbook")
 
@@ -52,9 +53,16 @@ def rates(names, trials, label, solve):
     for name in names:
         matrix, rank, best = load(name)
         fits = [solve(matrix, rank, seed) for seed in range(trials)]
-        wins, steps = reached([f.rms for f in fits], best).sum(), [f.steps for f in fits]
-        rows.append([name, f"{wins} of {trials}", f"{np.median(steps):.0f}"])
-    common.print_table([label, "Reached", "Median steps"], rows)
+        wins = reached([f.rms for f in fits], best).sum()
+        medians = np.median([(f.starts, f.steps) for f in fits], axis=0)
+        rows.append([name, f"{wins} of {trials}", *(f"{median:.0f}" for median in medians)])
+    common.print_table([label, "Reached", "Median starts", "Median steps"], rows)
+
+
+def at_defaults(matrix, rank, seed):
+    fit = factorize(matrix, rank, key=jax.random.key(seed))
+    print(f"key {seed}: {fit.rms:.6f} after {fit.starts} starts", file=sys.stderr)
+    return fit
 
 
 def from_key(matrix, rank, seed):
@@ -144,6 +152,7 @@ def iteration(names, _):
 
 PARTS = {
     "optima": optima,
+    "keys": lambda *given: rates(*given, "Defaults", at_defaults),
     "rates": lambda *given: rates(*given, "restarts=1", from_key),
     "raw": lambda *given: rates(*given, "Gaussian init", from_init),
     "iteration": iteration,

@@ -1,5 +1,3 @@
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -137,8 +135,7 @@ def test_new_masks_compile_nothing(draw, caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_a_plain_call_compiles_its_solver_once_and_no_preparation(draw, caplog):
-    with jax.log_compiles():
-        assert factorize(draw(0, shape=(5, 9), rank=1)[0], 1).starts > 1
-    names = re.findall(r"Compiling jit\((\w+)\)", caplog.text)
-    assert names.count("_solve") == 1 and not {"normalize", "as_start"} & set(names)
+def test_a_plain_call_compiles_its_solver_once_and_no_preparation(draw, compilations):
+    assert factorize(draw(0, shape=(5, 9), rank=1)[0], 1).starts > 1
+    assert compilations.count("jit(_solve)") == 1
+    assert not {"jit(normalize)", "jit(as_start)"} & set(compilations)
