@@ -1,39 +1,32 @@
-"""Fit 10,000 decay curves at once, with outliers, bounds, error bars and a derivative."""
+"""Turn a simulated MRI scan into maps with no starting guess, and look at one voxel."""
 
-import time
-
-import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib import pyplot
 
 import jaxdescent as jd
 
-t = jnp.linspace(0, 3, 40)
-rng = np.random.default_rng(0)
-rates = rng.uniform(0.5, 2, 10_000)
-clean = 2 * np.exp(-np.outer(rates, t)) + rng.normal(0, 0.02, (len(rates), len(t)))
-spoiled = clean + (rng.random(clean.shape) < 0.05)
+
+def recovery(ti, m0, t1):
+    """An inversion recovery in magnitude: each place of its null gives a local minimum."""
+    return jnp.abs(m0 * (1 - 2 * jnp.exp(-ti / t1)))
 
 
-def residual(p, y):
-    return p["height"] * jnp.exp(-p["rate"] * t) - y
+u, v = np.mgrid[-1:1:128j, -1:1:128j]
+radius, angle = np.hypot(u, v), np.arctan2(u, v)
+t1 = 1200 + 900 * np.cos(9 * radius) * np.cos(3 * angle)
+ti = np.linspace(100, 3000, 12)
+clean = recovery(ti, 1000 - 400 * u[..., None], t1[..., None])
+scan = np.random.default_rng(0).normal(clean, 20)
 
+fit = jd.curve_fit(recovery, ti, scan, bounds={"m0": (0, None), "t1": (10, 5000)}, mask=radius < 1)
+print(fit)
+low, high = fit.intervals()["t1"]
+print(
+    f"the 95% interval holds the true T1 in {np.mean((low < t1) & (t1 < high), where=fit.success):.1%}"
+)
 
-def fit(y):
-    start = {"height": 1.0, "rate": 1.0}
-    return jd.least_squares(residual, start, y, bounds=(0, None), loss=jd.Cauchy(0.05))
-
-
-fit_all = jax.jit(jax.vmap(fit)).lower(spoiled).compile()
-begin = time.perf_counter()
-solutions = jax.block_until_ready(fit_all(spoiled))
-print(f"{len(rates)} robust fits in {time.perf_counter() - begin:.2f} s")
-print(solutions.message)
-print(f"median error of the rate: {np.median(np.abs(solutions.x['rate'] - rates)):.4f}")
-
-one = jd.least_squares(residual, {"height": 1.0, "rate": 1.0}, clean[0])
-error = jd.covariance(residual, one.x, clean[0]).standard_errors["rate"]
-print(f"one clean curve: rate {one.x['rate']:.3f} ± {error:.3f}, truly {rates[0]:.3f}")
-
-influence = jax.grad(lambda y: fit(y).x["rate"])(spoiled[0])
-print(f"its rate depends most on the point at t = {t[jnp.abs(influence).argmax()]:.2f}")
+figure = pyplot.figure(figsize=(13, 3.1), layout="constrained")
+left, right = figure.subfigures(1, 2, width_ratios=(2.6, 1))
+fit.plot(figure=left)
+fit.plot((64, 100), figure=right, path="curve_fits.png")

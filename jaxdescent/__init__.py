@@ -19,8 +19,11 @@ from jaxdescent.core.solver.covariance import Covariance, covariance
 from jaxdescent.core.solver.hessians import as_residual, gauss_newton_hessian, hessian
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.core.solver.status import Status
+from jaxdescent.curves.api import curve_fit as _curve_fit
+from jaxdescent.curves.result import CurveFit
 from jaxdescent.io.models import load, save
 from jaxdescent.io.progress import with_progress_bar as _with_progress_bar
+from jaxdescent.plots import curves as _curves  # noqa: F401  (it gives CurveFit its plot)
 from jaxdescent.runtime.batch import batch as _batch
 from jaxdescent.study.compare import compare
 from jaxdescent.study.comparison import Comparison
@@ -32,6 +35,7 @@ __version__ = "0.1.0"
 
 least_squares = _with_progress_bar(_least_squares)
 batch = _with_progress_bar(_batch)
+curve_fit = _with_progress_bar(_curve_fit, on_long_jobs=True)
 
 __all__ = [
     "Cauchy",
@@ -39,6 +43,7 @@ __all__ = [
     "Comparison",
     "Covariance",
     "Dogleg",
+    "CurveFit",
     "GaussNewton",
     "Huber",
     "Iterate",
@@ -58,6 +63,7 @@ __all__ = [
     "batch",
     "compare",
     "covariance",
+    "curve_fit",
     "gauss_newton_hessian",
     "hessian",
     "io",
