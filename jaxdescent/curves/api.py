@@ -20,6 +20,7 @@ from jaxdescent.curves.parameters import check_values, read_parameters
 from jaxdescent.curves.plan import Plan
 from jaxdescent.curves.result import CurveFit
 from jaxdescent.curves.scipy_options import accepts_scipy_options
+from jaxdescent.curves.shared import fit_shared
 from jaxdescent.curves.widths import at_width, is_staged
 from jaxdescent.runtime.batch import Progress
 from jaxdescent.runtime.checks import check_choice, check_count, check_function, check_number
@@ -114,7 +115,7 @@ def curve_fit(
         fields = job.fields(parameters)
         check_values(parameters, wanted)
         if parameters.shared and batch:
-            raise NotImplementedError("shared parameters")
+            estimate = fit_shared(job, parameters)
         else:
             parameters = parameters._replace(shared=())
             estimate = job.fit_each(parameters, job.members())

@@ -30,13 +30,13 @@ def fit_member(plan: Plan, member: Member) -> Estimate:
     known = np.array([value is not None for value in member.guess])
     guess = jnp.where(known, jnp.array(given, posed.data.y.dtype), default_start(*posed.box))
     if plan.design is None:
-        found = _solve(plan, posed, guess, plan.tol)
+        found = solve_member(plan, posed, guess, plan.tol)
     else:
         found = _search(plan, posed, guess, known)
     return judge(plan, posed, found, *_uncertainty(plan, posed, found.x))
 
 
-def _solve(plan: Plan, posed: Posed, start: Vector, tol: Any) -> Found:
+def solve_member(plan: Plan, posed: Posed, start: Vector, tol: Any) -> Found:
     # A start of NaN ends at once.
     solution = least_squares(
         plan.residual,
@@ -66,7 +66,9 @@ def _search(plan: Plan, posed: Posed, guess: Vector, known: np.ndarray) -> Found
     if plan.tries_guess:
         starts = jnp.vstack([guess, starts])
     return (
-        _solve(plan, posed, starts[0], plan.tol) if len(starts) == 1 else _best(plan, posed, starts)
+        solve_member(plan, posed, starts[0], plan.tol)
+        if len(starts) == 1
+        else _best(plan, posed, starts)
     )
 
 
@@ -79,7 +81,7 @@ def _best(plan: Plan, posed: Posed, starts: Float[Array, "starts free"]) -> Foun
     def attempt(best: Found, turn: Array) -> tuple[Found, None]:
         last = turn == len(starts)
         start = lax.stop_gradient(jnp.where(last, best.x, starts.at[turn].get(mode="clip")))
-        found = _solve(plan, posed, start, jnp.where(last, tol, jnp.maximum(tol, _ROUGH)))
+        found = solve_member(plan, posed, start, jnp.where(last, tol, jnp.maximum(tol, _ROUGH)))
         # Only the solve that came on to a plateau can tell that it is one.
         flat = last & (best.status == Status.DEGENERATE.value) & (found.cost > best.cost * 0.999)
         found = found._replace(status=jnp.where(flat, best.status, found.status))

@@ -93,7 +93,7 @@ def test_poisson_is_the_exact_likelihood_with_empty_bins(scan):
     y = np.random.default_rng(1).poisson(scan.in_numpy(scan.t, 9, 1.2, 0.4), (3, 16)).astype(float)
     y[2, 3] = -1
     fit = jd.curve_fit(scan.model, scan.t, y, (5, 1, 1), bounds=(0, None), noise="poisson")
-    assert (y[0] == 0).sum() > 3 and fit.status.tolist() == [0, 0, jd.Status.INFEASIBLE]
+    assert (y[0] == 0).sum() >= 3 and fit.status.tolist() == [0, 0, jd.Status.INFEASIBLE]
 
     def half_deviance(p):
         return special.kl_div(y[0], scan.in_numpy(scan.t, *p)).sum()

@@ -30,11 +30,11 @@ def test_derivatives_by_the_data_and_by_what_the_model_closes_over(scan, fitted)
         return fit.params["b"][0]
 
     value, (by_y, by_unit) = jax.value_and_grad(rate, (0, 1))(y, 1.0)
-    assert by_unit == pytest.approx(-value, rel=1e-6)
+    assert_allclose(by_unit, -value, rtol=1e-6)
     moved = scan.y.copy()
     moved[0, :2] = y[0] + 1e-4 * np.outer([1, -1], np.cos(scan.t))
     up, down = jd.curve_fit(scan.model, scan.t, moved).params["rate"][0, :2]
-    assert by_y[0] @ np.cos(scan.t) == pytest.approx((up - down) / 2e-4, rel=1e-3)
+    assert_allclose(by_y[0] @ np.cos(scan.t), (up - down) / 2e-4, rtol=1e-3)
     assert by_y[0, 3] == 0 and (by_y[1] == 0).all()
 
 
