@@ -100,5 +100,6 @@ def simulate(name, count, seed=0):
     rng, (low, high) = np.random.default_rng(seed), np.transpose(ranges)
     truth = rng.uniform(low, high, (count, len(low)))
     y = model(x, *truth.T[..., None], xp=np) + rng.normal(0, noise, (count, len(x)))
+    y = np.abs(y) if model in (look_locker, water_and_fat) else y  # magnitude images
     start = low + (high - low) * np.linspace(0.4, 0.6, len(low))  # no two peaks alike
     return Dataset(model, x, y, tuple(start), tuple(zip(*bounds, strict=True)))

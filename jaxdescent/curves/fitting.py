@@ -22,6 +22,8 @@ from jaxdescent.runtime.trees import select
 
 # The starts of a search are followed to this tolerance, and only the best of them further.
 _ROUGH = 1e-3
+# The start on the far side of a minimum is this many times as far from it as the first was.
+_BEYOND = 2
 
 
 def fit_member(plan: Plan, member: Member) -> Estimate:
@@ -73,24 +75,30 @@ def _search(plan: Plan, posed: Posed, guess: Vector, known: np.ndarray) -> Found
 
 
 def _best(plan: Plan, posed: Posed, starts: Float[Array, "starts free"]) -> Found:
-    """Solve roughly from each start, and then fully from the best; in one loop, to compile once."""
-    dtype = starts.dtype
+    """Solve roughly from each start, then from the far side of the best, and finish the best.
+
+    Minima may lie closer together than the rows of a table do, so that every start comes from
+    the same side. All the solves are one loop, to compile once.
+    """
+    dtype, count = starts.dtype, len(starts)
     eps = float(jnp.finfo(dtype).eps)
     tol = jnp.asarray(default_tolerance(eps) if plan.tol is None else plan.tol, dtype)
 
-    def attempt(best: Found, turn: Array) -> tuple[Found, None]:
-        last = turn == len(starts)
-        start = lax.stop_gradient(jnp.where(last, best.x, starts.at[turn].get(mode="clip")))
+    def attempt(carry: tuple[Found, Vector], turn: Array) -> tuple[tuple[Found, Vector], None]:
+        (best, origin), last = carry, turn > count
+        start = jnp.where(last, best.x, best.x + _BEYOND * (best.x - origin))
+        start = lax.stop_gradient(jnp.where(turn < count, starts.at[turn].get(mode="clip"), start))
         found = solve_member(plan, posed, start, jnp.where(last, tol, jnp.maximum(tol, _ROUGH)))
         # Only the solve that came on to a plateau can tell that it is one.
         flat = last & (best.status == Status.DEGENERATE.value) & (found.cost > best.cost * 0.999)
-        found = found._replace(status=jnp.where(flat, best.status, found.status))
+        steps = best.steps + found.steps
+        found = found._replace(status=jnp.where(flat, best.status, found.status), steps=steps)
         # Of minima that tie, as the aliases of a frequency do, the earlier start's is kept.
         better = last | (found.cost < best.cost * (1 - 1e-6))
-        return select(better, found, best)._replace(steps=best.steps + found.steps), None
+        return select(better, (found, start), (best._replace(steps=steps), origin)), None
 
     none = Found(starts[0], jnp.array(jnp.inf, dtype), jnp.int32(0), jnp.int32(0))
-    return lax.scan(attempt, none, jnp.arange(len(starts) + 1))[0]
+    return lax.scan(attempt, (none, starts[0]), jnp.arange(count + 2))[0][0]
 
 
 def _uncertainty(plan: Plan, posed: Posed, x: Vector) -> tuple[Array, Vector, Int[Array, ""]]:

@@ -37,10 +37,10 @@ def design_search(linear: Linear, nonlinear: int, points: int, starts: int | Non
     """A table and a number of starts that grow with the number of nonlinear parameters."""
     if not nonlinear:
         return Design(linear, 1, 1, 1)
-    usual = min(2 * nonlinear, 8) if nonlinear > 1 else 3
+    usual = min(max(2 * nonlinear - 1, 3), 7)
     starts = starts or usual
     rows = 128 << min(nonlinear, 5) << (-(-starts // usual) - 1).bit_length()
-    regions = max(32 if nonlinear < 4 else 64, 2 << (starts - 1).bit_length())
+    regions = max(32 if nonlinear == 1 else 64, 2 << (starts - 1).bit_length())
     affordable = _TABLE_ENTRIES // (points * (len(linear.places) + 1) ** 2)
     rows = max(min(rows, 1 << max(affordable, 1).bit_length()), regions)
     return Design(linear, rows, regions, starts)

@@ -27,11 +27,11 @@ def test_the_search_finds_the_best_minimum_where_x_differs_by_slice():
     t = np.linspace(100, 1800, 18) + 54 * np.arange(2)[:, None]
     truth = rng.uniform((200, 200, 1.6), (2500, 900, 2), (100, 2, 3))
     y = datasets.inversion_recovery(t, *np.moveaxis(truth, -1, 0)[..., None], xp=np)
-    y += rng.normal(0, 15, y.shape)
+    y = np.abs(rng.normal(y, 15))
     bounds = {"t1": (1, 4000), "m0": (0, 1e7), "efficiency": (1.5, 2)}
     fit = jd.curve_fit(datasets.inversion_recovery, t, y, bounds=bounds)
     least = np.stack([least_cost_on_a_grid(t[k], y[:, k]) for k in range(2)], axis=1)
-    assert np.mean(fit.cost <= least * (1 + 1e-4)) >= 0.985
+    assert np.mean(fit.cost <= least * (1 + 1e-4)) >= 0.99
     again = jd.curve_fit(datasets.inversion_recovery, t, y, bounds=bounds)
     assert_allclose(again[0], fit[0], rtol=1e-12)
 
