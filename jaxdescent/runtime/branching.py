@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, PyTree
 
 from jaxdescent.runtime.lanes import MOST_LANES
-from jaxdescent.runtime.tracing import close
+from jaxdescent.runtime.tracing import as_one_call, close
 from jaxdescent.runtime.trees import select
 
 
@@ -33,7 +33,7 @@ def when(condition: Bool[Array, ""], function: Callable[[], PyTree], otherwise: 
     Under `vmap` only the members that ask for the branch pay for it, where `lax.cond` would
     run it for all.
     """
-    captured, closed = close(function).split()
+    captured, closed = close(as_one_call(function)).split()
 
     @custom_vmap
     def branch(condition: Array, constants: list[Array], otherwise: PyTree) -> PyTree:

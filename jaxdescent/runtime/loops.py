@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxdescent.runtime import kernels, lanes
 from jaxdescent.runtime.programs import Program, shape_of
-from jaxdescent.runtime.tracing import close
+from jaxdescent.runtime.tracing import as_one_call, close
 from jaxdescent.runtime.trees import all_finite, silenced
 
 
@@ -45,7 +45,7 @@ def iterate(
     is differentiated: callers attach a derivative of their own.
     """
     begin = close(lambda: jax.tree.map(jnp.asarray, state() if callable(state) else state))
-    closed = close(body, jax.tree.map(shape_of, begin.shapes))
+    closed = close(as_one_call(body), jax.tree.map(shape_of, begin.shapes))
     shapes: Iteration = closed.shapes
     operands = [*map(lax.stop_gradient, [*closed.constants, *begin.constants])]
     outputs = _loop_p.bind(
@@ -67,7 +67,7 @@ def in_chunks(function: Callable[[], PyTree]) -> PyTree:
     Derivatives are those of `function`, except that they are zero for a member whose result
     (or its `cost`, if it has one) is not finite, so that it cannot spoil those of its batch.
     """
-    captured, closed = close(function).split()
+    captured, closed = close(as_one_call(function)).split()
 
     @jax.custom_jvp
     def run(constants: list[Array]) -> PyTree:

@@ -53,6 +53,11 @@ def trace(function: Callable, *examples: PyTree) -> Closed:
     return Closed(list(traced.consts), program, jax.tree.structure(shapes))
 
 
+def as_one_call(function: Callable) -> Callable:
+    """`function`, whose trace is a single operation, and so costs nothing to replay."""
+    return jax.jit(lambda *arguments: function(*arguments))
+
+
 def close(function: Callable, *examples: PyTree) -> Closed:
     """Trace `function` once, from inside another trace. Small known arrays join its program."""
     closed = trace(function, *examples)

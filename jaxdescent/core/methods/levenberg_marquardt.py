@@ -14,7 +14,7 @@ from jaxdescent.core.methods.method import Method, with_undamped_step
 from jaxdescent.core.methods.nielsen import Nielsen
 from jaxdescent.core.methods.steps import Step
 from jaxdescent.core.methods.trust_region import TrustRegion
-from jaxdescent.core.problems.problem import Model, Point, Problem
+from jaxdescent.core.problems.problem import Curvature, Problem
 from jaxdescent.runtime.checks import check_choice
 from jaxdescent.runtime.saving import saveable
 
@@ -87,10 +87,10 @@ class LevenbergMarquardt(Method):
         accepted = trial.actual_reduction > 0
         return accepted, jnp.where(accepted, state / 10, state * 10)
 
-    def _linearize(self, problem: Problem, x: Point, matrix_free: bool = False) -> Model:
+    def _model_kind(self, problem: Problem) -> tuple[Curvature, bool]:
         if self.linear_solver not in ("auto", "direct", "cg") and not problem.is_sparse:
             raise ValueError(
                 f"linear_solver={self.linear_solver!r} needs a sparse problem: write the residual "
                 'as jd.ResidualBlocks, or use "direct" or "cg"'
             )
-        return super()._linearize(problem, x, self.linear_solver == "cg")
+        return super()._model_kind(problem)[0], self.linear_solver == "cg"

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 from jaxdescent.core.linear.dense import Vector, totals
 from jaxdescent.core.methods.iterate import Iterate, Trial
 from jaxdescent.core.methods.steps import Step, take_step
-from jaxdescent.core.problems.problem import Model, Point, Problem, Scalar
+from jaxdescent.core.problems.problem import Curvature, Model, Point, Problem, Scalar
 from jaxdescent.core.solver.loop import Limits, Proposal, State, is_finite, run
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.core.solver.status import RUNNING, Status
@@ -83,11 +83,11 @@ class Method(eqx.Module):
     def _solve(self, problem: Problem, x0: Point, limits: Limits) -> Solution:
         return run(self, problem, x0, limits, implicit=True)
 
-    def _linearize(self, problem: Problem, x: Point, matrix_free: bool = False) -> Model:
+    def _model_kind(self, problem: Problem) -> tuple[Curvature, bool]:
+        """Which Hessian the models have, and whether it is left unformed."""
         hessian: Any = getattr(self, "hessian", "auto")
         check_choice("hessian", hessian, ("auto", "gauss_newton", "exact"))
-        curvature = problem.default_curvature if hessian == "auto" else hessian
-        return problem.linearize(x, curvature, matrix_free)
+        return problem.default_curvature if hessian == "auto" else hessian, False
 
     def _begin(self, problem: Problem, x0: Point) -> tuple[Any, PyTree]:
         """The shapes of a model, and the first memory."""
@@ -102,12 +102,12 @@ class Method(eqx.Module):
                 test.scales, _LastStep(vector, zero, zero, no), _Outcome(no, no, no), own
             )
 
-        shapes = jax.eval_shape(lambda: self._linearize(problem, x0))
+        shapes = problem.model_shapes(x0, *self._model_kind(problem))
         return shapes, zeros_like_shapes(jax.eval_shape(first, shapes))
 
     def _evaluate(self, problem: Problem, state: State) -> Any:
         """The model at `state.trial`."""
-        return self._linearize(problem, state.trial)
+        return problem.linearize(state.trial, *self._model_kind(problem))
 
     def _accept(self, problem: Problem, state: State, model: Any) -> tuple[Bool[Array, ""], PyTree]:
         """Whether to move to the trial point, and the updated memory."""

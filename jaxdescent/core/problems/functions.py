@@ -139,6 +139,19 @@ class FunctionProblem(Problem):
             matrix = self._mended(x, self._local_gradient(x), gradient, matrix)
         return Model(cost, gradient, dense.diagonal(matrix), (matrix + matrix.T) / 2, exact=True)
 
+    def model_shapes(self, x: Flat, curvature: Curvature, matrix_free: bool) -> Model:
+        # Written out, since tracing the derivatives only for their shapes is slow.
+        n = self.tangent.size
+        cost, vector, matrix = (jax.ShapeDtypeStruct(s, x.dtype) for s in ((), (n,), (n, n)))
+        parts: Any = cost, vector, vector, None if matrix_free else matrix
+        if curvature == "exact":
+            return Model(*parts, exact=True)
+        return Model(*parts, None if matrix_free else self.kept_shapes(x))
+
+    @abc.abstractmethod
+    def kept_shapes(self, x: Flat) -> Any:
+        """Those of the `extra` of a Gauss-Newton model."""
+
     def exact_hessian(self, x: Flat) -> Matrix:
         """By autodiff alone."""
         basis = dense.identity(self.tangent.size, x.dtype)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,6 +31,9 @@ class ObjectiveProblem(FunctionProblem):
 
     def gauss_newton(self, x: Flat, matrix_free: bool) -> Model:
         return self._rooted().gauss_newton(x, matrix_free)
+
+    def kept_shapes(self, x: Flat) -> Any:
+        return self._rooted().kept_shapes(x)
 
     def operator(self, x: Flat, model: Model) -> Callable[[Vector], Vector]:
         return (super() if model.exact else self._rooted()).operator(x, model)

@@ -46,6 +46,9 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def linearize(self, x: Point, curvature: Curvature, matrix_free: bool) -> Model: ...
 
+    def model_shapes(self, x: Point, curvature: Curvature, matrix_free: bool) -> Model:
+        return jax.eval_shape(lambda: self.linearize(x, curvature, matrix_free))
+
     @property
     def default_curvature(self) -> Curvature:
         return "gauss_newton"

@@ -77,6 +77,11 @@ class ResidualProblem(FunctionProblem):
         model = self._model(*along_each_axis(self._local(x), self._origin(x)))
         return when(self._is_suspect(x, model.diagonal.sum()), mended, model)
 
+    def kept_shapes(self, x: Flat) -> Any:
+        m, n = self.function.shapes.size, self.tangent.size
+        shapes: Any = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((m,), (n, m)))
+        return None if self._is_cheap else Linearization(*shapes)
+
     def operator(self, x: Flat, model: Model) -> Callable[[Vector], Vector]:
         if model.matrix is not None or model.exact:
             return super().operator(x, model)
