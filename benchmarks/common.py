@@ -1,7 +1,9 @@
 """What every benchmark shares: flags, the data folder, timing and tables."""
 
 import argparse
+import json
 import os
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -48,6 +50,15 @@ def on_one_core():
     """Keep this process on one core, where the system allows. Call it before JAX starts."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def in_a_process(module, *arguments, package=None):
+    """What a benchmark prints last, as JSON; with the jaxdescent in the folder `package`, if any."""
+    folders = [*filter(None, [package]), Path(__file__).resolve().parents[1]]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
+    command = [sys.executable, "-P", "-m", module, *arguments]
+    run = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
+    return json.loads(run.stdout.splitlines()[-1])
 
 
 def compiled(function, *arguments):

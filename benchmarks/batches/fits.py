@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 NOISE = 0.05
+BOUNDS = np.array([0, 0, 0.05, 0]), np.array([10.0, 10, 5, 10])  # for one peak
 
 
 class Fits(NamedTuple):

@@ -1,10 +1,8 @@
-"""Time and peak memory as problems grow. Each case runs in a process of its own (Linux only)."""
+"""Time and peak memory as problems grow. Each case runs in a process of its own."""
 
 import json
-import os
-import subprocess
-import sys
 import tempfile
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -25,16 +23,12 @@ class OnDisk:
         return np.array(np.memmap(self.file, float, "r", shape=self.shape)[rows])
 
 
-def many_fits(count, devices):
-    jax.config.update("jax_num_cpu_devices", devices)
-    mesh = jax.make_mesh((devices,), ("devices",)) if devices > 1 else None
+def many_fits(count, compared):
+    """With `compared`, also on one thread, turn by turn."""
     starts, piece = np.empty((count, 4)), min(count, 20_000)
 
     def solve(start, y):
         return jd.least_squares(fits.residual, start, y).x
-
-    def run(starts, data):
-        return jd.batch(solve, starts, data, mesh=mesh)
 
     with tempfile.TemporaryFile() as file:
         for seed in range(count // piece):
@@ -42,11 +36,13 @@ def many_fits(count, devices):
             starts[seed * piece : (seed + 1) * piece] = fits.starts
             file.write(fits.data.tobytes())
         file.flush()
-        run(fits.starts, fits.data)  # compiles
-        data, repeats = OnDisk(file, (count, 64)), 1 if count > 100_000 else 3
-        x, seconds = common.timed(run, starts, data, repeats=repeats)
+        data, choices = OnDisk(file, (count, 64)), [None, 1] if compared else [None]
+        runs = {cores: partial(jd.batch, solve, starts, data, cores=cores) for cores in choices}
+        results = common.interleaved(runs, 2 if count != 100_000 else 8)  # the first compiles
+    x, seconds = results[None]
+    gain = f", {results[1][1] / seconds:.2f}× one core" if compared else ""
     solved = batch_fits.solved(fits, x[-piece:])
-    return seconds, f"{1e6 * seconds / count:.2f} µs a fit, {solved:.1%} of the last piece solved"
+    return seconds, f"{1e6 * seconds / count:.2f} µs a fit{gain}, {solved:.1%} solved"
 
 
 def training(count, features):
@@ -88,21 +84,6 @@ def measure(case, *sizes):
     print(json.dumps([f"{seconds:.3f}", round(common.peak_bytes() / 1e6), note]))
 
 
-def in_a_process(cores, *case):
-    chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
-    command = [
-        "taskset",
-        "-c",
-        chosen,
-        sys.executable,
-        "-m",
-        __spec__.name,
-        "--case",
-        json.dumps(case),
-    ]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-
-
 def main():
     parser = common.parser(__doc__)
     parser.add_argument("--case", type=json.loads, help="run one case in this process")
@@ -111,20 +92,17 @@ def main():
         return measure(*flags.case)
     unit = 1000 if flags.quick else 100_000
     cases = [
-        (f"{unit:,} fits, two devices", 2, "many_fits", unit, 2),
-        (f"SDM, {unit // 2:,} samples of 512 features", 2, "training", unit // 2, 512),
-        (f"Matrix-free, {unit:,} parameters", 2, "matrix_free", unit),
+        (f"{unit:,} fits", "many_fits", unit, not flags.quick),
+        (f"SDM, {unit // 2:,} samples of 512 features", "training", unit // 2, 512),
+        (f"Matrix-free, {unit:,} parameters", "matrix_free", unit),
     ]
     if not flags.quick:
-        cases[:1] = [
-            (f"{unit:,} fits, one device on one core", 1, "many_fits", unit, 1),
-            cases[0],
-            (f"{10 * unit:,} fits, two devices", 2, "many_fits", 10 * unit, 2),
-        ]
-        cases.insert(
-            -1, (f"SDM, {5 * unit:,} samples of 512 features", 2, "training", 5 * unit, 512)
-        )
-    rows = [[name, *in_a_process(*case)] for name, *case in cases]
+        cases.insert(1, (f"{10 * unit:,} fits", "many_fits", 10 * unit, False))
+        cases.insert(3, (f"SDM, {5 * unit:,} samples of 512 features", "training", 5 * unit, 512))
+    module = "benchmarks.batches.scale"
+    rows = [
+        [name, *common.in_a_process(module, "--case", json.dumps(case))] for name, *case in cases
+    ]
     common.print_table(["Case", "Seconds", "Peak memory (MB)", "Result"], rows)
 
 

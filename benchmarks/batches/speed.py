@@ -11,10 +11,9 @@ import scipy.optimize
 import jaxdescent as jd
 from benchmarks import common
 from benchmarks.batches import tiny_solver
-from benchmarks.batches.fits import NOISE, make, make_decays, make_logistics, solved
+from benchmarks.batches.fits import BOUNDS, NOISE, make, make_decays, make_logistics, solved
 
 PARTS = ("native", "python")
-BOUNDS = np.array([0, 0, 0.05, 0]), np.array([10.0, 10, 5, 10])
 
 
 def ours(fits, **options):
@@ -61,10 +60,15 @@ def race(case, fits, entrants, repeats):
     """Table rows for entrants (name → (run, compile time)); ratios are to the first."""
     results = common.interleaved({name: run for name, (run, _) in entrants.items()}, repeats)
     each = {name: seconds / len(x) for name, (x, seconds) in results.items()}
+    exact = jax.vmap(ours(fits, tol=0.0))(fits.starts[:200], fits.data[:200])
+
+    def digits(x):
+        return f"{-np.log10(np.median(np.abs(x[:200] / exact[: len(x)] - 1).max(axis=1))):.1f}"
+
     first = next(iter(each.values()))
     return [
         [case, name, f"{1e6 * each[name]:.2f}", f"{each[name] / first:.2f}"]
-        + [f"{solved(fits, x):.2%}", entrants[name][1]]
+        + [f"{solved(fits, x):.2%}", digits(x), entrants[name][1]]
         for name, (x, _) in results.items()
     ]
 
@@ -89,6 +93,8 @@ def main():
         models = {"peak": peaks, "decay": make_decays(count), "logistic": make_logistics(count)}
         for model, fits in list(models.items())[: 1 if flags.quick else None]:
             entrants = {"jaxdescent": program(ours(fits), fits)}
+            if not flags.quick:
+                entrants["with tol=1e-4"] = program(ours(fits, tol=1e-4), fits)
             if model == "peak" and not flags.quick:
                 entrants["with bounds"] = program(ours(fits, bounds=BOUNDS), fits)
                 entrants["with Huber"] = program(ours(fits, loss=jd.Huber(1.345 * NOISE)), fits)
@@ -108,7 +114,7 @@ def main():
                 if fits is peaks:
                     entrants["SciPy loop"] = partial(with_scipy, fits, count // 5), "-"
                 rows += race(case, fits, entrants, min(repeats, 2))
-    header = ["Model", "Solver", "µs a fit", "Time ÷ ours", "Solved", "Compile (s)"]
+    header = ["Model", "Solver", "µs a fit", "Time ÷ ours", "Solved", "Digits", "Compile (s)"]
     common.print_table(header, rows)
 
 

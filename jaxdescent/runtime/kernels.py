@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
-from jax.interpreters import mlir
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from jaxdescent.runtime.programs import Program, shape_of
@@ -39,7 +38,6 @@ OPERATIONS = frozenset(
 _TYPES = frozenset(map(np.dtype, ("?", "i1", "u1", "i4", "u4", "i8", "u8", "f4", "f8")))
 # Past these sizes, XLA's own reductions and matrix products are the faster.
 _LARGEST_ARRAY, _LARGEST_PRODUCT = 16_384, 32_768
-_SHORT = 32  # XLA leaves a sum of so few terms alone
 _NEWEST_TESTED = (0, 12)
 
 
@@ -94,90 +92,3 @@ def as_kernel(function: Callable[..., list[Array]], *operands: Array) -> list[Ar
         except jax.errors.JaxRuntimeError:
             return None
     return kernel(*operands)
-
-
-def with_plain_loops(program: Program) -> Program:
-    """`program` with sums and products that XLA will not hand to a library, as a kernel needs."""
-    return Program(_rewritten(program.jaxpr), program.parameters, program.literals)
-
-
-def _rewritten(value: Any) -> Any:
-    if isinstance(value, Jaxpr):
-        equations = [*map(_rewritten_equation, value.eqns)]
-        same = all(new is old for new, old in zip(equations, value.eqns, strict=True))
-        return value if same else value.replace(eqns=equations)
-    if isinstance(value, ClosedJaxpr):
-        jaxpr = _rewritten(value.jaxpr)
-        return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
-    if type(value) is tuple:
-        parts = tuple(map(_rewritten, value))
-        return value if all(new is old for new, old in zip(parts, value, strict=True)) else parts
-    return value
-
-
-def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
-    name, params = equation.primitive.name, equation.params
-    long = name in _REDUCTIONS and equation.invars[0].aval.size > _SHORT  # type: ignore[attr-defined]
-    if long or name == "dot_general":
-        axes = params["dimension_numbers" if name == "dot_general" else "axes"]
-        params = {"operation": name, "axes": axes, "result": equation.outvars[0].aval}
-        return equation.replace(primitive=_plain_loop_p, params=params)
-    changed = {key: new for key, old in params.items() if (new := _rewritten(old)) is not old}
-    return equation.replace(params=params | changed) if changed else equation
-
-
-_REDUCTIONS = {
-    "reduce_sum": (lax.add, 0),
-    "reduce_prod": (lax.mul, 1),
-    "reduce_max": (lax.max, -np.inf),
-    "reduce_min": (lax.min, np.inf),
-    "reduce_and": (lax.bitwise_and, -1),
-    "reduce_or": (lax.bitwise_or, 0),
-}
-
-
-def _plain_loop(*operands: Array, operation: str, axes: Any, result: Any) -> Array:
-    if operation == "dot_general":
-        return _reduced("reduce_sum", *_products(*operands, axes, result.dtype))
-    return _reduced(operation, operands[0], axes)
-
-
-def _products(left: Array, right: Array, numbers: Any, dtype: Any) -> tuple[Array, tuple]:
-    """The terms of a `dot_general`, and the axes to sum them over."""
-    summed, batch = numbers
-    kept = [
-        [axis for axis in range(side.ndim) if axis not in (*summed[k], *batch[k])]
-        for k, side in enumerate((left, right))
-    ]
-    left, right = (
-        side.astype(dtype).transpose([*batch[k], *kept[k], *summed[k]])
-        for k, side in enumerate((left, right))
-    )
-    first, middle = len(batch[0]), len(batch[0]) + len(kept[0])
-    last = middle + len(kept[1])
-    terms = jnp.expand_dims(left, range(middle, last)) * jnp.expand_dims(
-        right, range(first, middle)
-    )
-    return terms, tuple(range(last, terms.ndim))
-
-
-def _reduced(operation: str, terms: Array, axes: tuple) -> Array:
-    combine, neutral = _REDUCTIONS[operation]
-    if np.isinf(neutral) and terms.dtype.kind != "f":
-        ends = (False, True) if terms.dtype == bool else _range(terms.dtype)
-        neutral = ends[neutral > 0]
-    start = np.array(neutral).astype(terms.dtype)
-    if terms.size <= _SHORT:
-        return lax.reduce(terms, start, combine, axes)
-    # XLA leaves a reduction of two arrays as one loop, so long as both results are used.
-    both = functools.partial(jax.tree.map, combine)
-    return combine(*lax.reduce((terms, jnp.full_like(terms, start)), (start, start), both, axes))
-
-
-def _range(dtype: Any) -> tuple[int, int]:
-    return np.iinfo(dtype).min, np.iinfo(dtype).max
-
-
-_plain_loop_p = Primitive("jaxdescent_plain_loop")
-_plain_loop_p.def_abstract_eval(lambda *_, result, **__: result)
-mlir.register_lowering(_plain_loop_p, mlir.lower_fun(_plain_loop, multiple_results=False))

@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxdescent.runtime import kernels, lanes
 from jaxdescent.runtime.programs import Program, shape_of
+from jaxdescent.runtime.rewriting import for_kernel
 from jaxdescent.runtime.tracing import as_one_call, close
 from jaxdescent.runtime.trees import all_finite, silenced
 
@@ -183,7 +184,7 @@ def _run(*operands: Array, on_cpu: bool, **parameters: Any) -> list[Array]:
     if not any(one.size for one in loop.types(*loop.sizes)):
         return loop.blank(*loop.sizes)
     if on_cpu and kernels.fits_one_kernel(loop.body) and kernels.fits_one_kernel(loop.begin):
-        body, begin = map(kernels.with_plain_loops, (loop.body, loop.begin))
+        body, begin = map(for_kernel, (loop.body, loop.begin))
         plain = dataclasses.replace(loop, body=body, begin=begin)
         outputs = kernels.as_kernel(plain.run_in_turn, *operands)
     if outputs is None:

@@ -15,8 +15,8 @@ from jaxdescent.runtime.loops import in_chunks
 from jaxdescent.runtime.tangents import along_each_axis
 from jaxdescent.runtime.tracing import trace
 
-UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor lgamma log
-log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
+UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor lgamma
+log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
 identity = jax.custom_vjp(lambda x: x)
 identity.defvjp(lambda x: (x, None), lambda _, pull: (pull,))
 
@@ -38,6 +38,7 @@ def everything(x):
         ),
         ((k % 3 == 1) | ~big) ^ ((k != 2) & (x <= 0.9) & (x >= 0.1) & (x < 1)),
         lax.shift_right_logical(bits, np.uint32(20)) << 1,
+        jnp.unstack(grid)[2],
         jnp.concatenate(
             [x[k], x[::-1], jnp.pad(x, 1), jnp.tile(x, 2), jnp.split(x, 2)[1], [*grid][1]]
         ),
@@ -75,6 +76,13 @@ def test_the_largest_sums_and_products(dtype):
     batch = np.random.default_rng(0).uniform(size=(2, 128, 128)).astype(dtype)
     for found, wanted in zip(in_a_kernel(large, batch), large(batch[1]), strict=True):
         assert_allclose(found[1], wanted, rtol=1e-4)
+
+
+def test_the_exponential_is_within_two_units_in_the_last_place():
+    rng, edges = np.random.default_rng(0), [0, -707.9, 709.78, 709.79, 1e300, np.inf, np.nan]
+    x = np.r_[rng.uniform(-707, 709, 5000), rng.normal(size=5000), edges, -np.inf, -800]
+    with np.errstate(over="ignore"):
+        assert_allclose(in_a_kernel(jnp.exp, x[None])[0], np.exp(x), rtol=2 * np.finfo(float).eps)
 
 
 def test_arguments_that_the_compiler_finds_constant_or_unused():

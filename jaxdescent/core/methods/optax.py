@@ -1,7 +1,7 @@
 """First-order steps, from any Optax optimiser."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -103,7 +103,7 @@ class Optax(Method):
                 parameters,
                 value=state.model.cost,
                 grad=gradients,
-                value_fn=lambda there: problem.cost(moved(layout.flatten(there) - here)),
+                value_fn=lambda there: _cost(problem)(moved(layout.flatten(there) - here)),
             )
         optimizer = cast_like(optimizer, memory.optimizer)
         delta = layout.flatten(updates, here.dtype)
@@ -124,6 +124,20 @@ class Optax(Method):
         taken = delta if problem.lower is None else trial - x
         memory = _Memory(optimizer, taken, memory.compliance, reach)
         return Proposal(trial, memory, jnp.where(accepted, status, Status.NON_FINITE.value))
+
+
+def _cost(problem: Problem) -> Callable[[Point], Scalar]:
+    """The cost, for a line search to differentiate by the problem's own gradient."""
+    if not problem.is_euclidean:
+        return problem.cost
+    cost = jax.custom_jvp(lambda x: problem.cost(x))
+
+    @cost.defjvp
+    def _(at: tuple, along: tuple) -> tuple[Scalar, Scalar]:
+        value, gradient = problem.cost_and_gradient(*at)
+        return value, gradient @ along[0]
+
+    return cost
 
 
 def _compliance(delta: Vector, change: Vector) -> Scalar:

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdescent.core.linear.dense import Weighting
 from jaxdescent.runtime.checks import check_count, check_number
 from jaxdescent.runtime.saving import saveable
 
 Squares = Float[Array, " blocks"]
 Number = float | Float[Array, ""]
 
-_TAIL, _LEAST_CURVATURE = 3, 0.05  # in units of the scale; as a share of the weight
+_TAIL, _LEAST_CURVATURE = 6, 0.05  # in units of the scale; as a share of the weight
 
 
 class Loss(eqx.Module):
@@ -36,9 +37,10 @@ class Loss(eqx.Module):
     def weights(self, squares: Squares) -> Squares:
         """ρ′(s): the weight of each block in a reweighted least-squares step."""
 
-    def curvatures(self, squares: Squares) -> Squares:
-        """The weight of each single residual in the Hessian."""
-        return self.weights(squares)
+    def weighting(self, residuals: Squares) -> Weighting:
+        """What a step makes of each residual, where each is a block of its own."""
+        weights = self.weights(residuals**2)
+        return Weighting(weights, weights, self(residuals**2))
 
     def among(self, share: Float[Array, ""]) -> "Loss":
         """The same loss, where only this share of the residuals count and the rest are zero."""
@@ -66,18 +68,10 @@ class _Scaled(Loss):
     def in_units(self, unit: Float[Array, ""]) -> "Loss":
         return eqx.tree_at(lambda loss: loss.scale, self, self.scale / unit)
 
-    def curvatures(self, squares: Squares) -> Squares:
-        # The true curvature ρ′ + 2sρ″ converges in fewer steps, but far from the answer it
-        # vanishes. So only the tail of the noise gets it, and residuals beyond that get ρ′.
-        z = squares * (1 / jnp.asarray(self.scale, squares.dtype) ** 2)
-        weights = self._slope(z)
-        share = jnp.maximum(self._curvature_share(z), _LEAST_CURVATURE)
-        return weights * jnp.where(z < _TAIL**2, share, 1)
-
-    def _curvature_share(self, z: Squares) -> Squares:
-        """1 + 2zρ″/ρ′."""
-        slope, change = jax.jvp(self._slope, (z,), (2 * z,))
-        return 1 + change / jnp.where(slope > 0, slope, 1)
+    def weighting(self, residuals: Squares) -> Weighting:
+        z = residuals**2 * (1 / jnp.asarray(self.scale, residuals.dtype) ** 2)
+        weights, change = jax.jvp(self._slope, (z,), (2 * z,))
+        return Weighting(weights, _curvatures(z, weights, weights + change), self(residuals**2))
 
     def __call__(self, squares: Squares) -> Squares:
         unit = jnp.asarray(self.scale, squares.dtype) ** 2
@@ -104,8 +98,14 @@ class Huber(_Scaled):
     def _slope(self, z: Squares) -> Squares:
         return _inverse_root(jnp.maximum(z, 1))
 
-    def _curvature_share(self, z: Squares) -> Squares:
-        return (z <= 1).astype(z.dtype)
+    def weighting(self, residuals: Squares) -> Weighting:
+        # The same without a square root, which would double the time of a small model's step.
+        scale, size = jnp.asarray(self.scale, residuals.dtype), jnp.abs(residuals)
+        capped, weights = jnp.minimum(size, scale), scale / jnp.maximum(size, scale)
+        curvatures = _curvatures(
+            (size * (1 / scale)) ** 2, weights, jnp.where(size > scale, 0, weights)
+        )
+        return Weighting(weights, curvatures, capped * (2 * size - capped))
 
 
 @saveable("SoftL1")
@@ -179,6 +179,14 @@ class Trimmed(Loss):
         below, tied = squares < cut, squares == cut
         share = (kept - below.sum(dtype=kept.dtype)).astype(cut.dtype) / tied.sum(dtype=cut.dtype)
         return jnp.where(below, 1, jnp.where(tied, share, 0))
+
+
+def _curvatures(z: Squares, weights: Squares, exact: Squares) -> Squares:
+    """The `exact` curvature ρ′ + 2sρ″ converges in fewer steps, but vanishes far from the answer.
+
+    So only the tail of the noise gets it, and residuals beyond that keep their weights ρ′.
+    """
+    return jnp.where(z < _TAIL**2, jnp.maximum(exact, _LEAST_CURVATURE * weights), weights)
 
 
 def _inverse_root(z: Squares) -> Squares:

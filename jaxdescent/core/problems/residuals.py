@@ -17,7 +17,7 @@ from jaxdescent.core.problems.functions import Flat, FunctionProblem, probed
 from jaxdescent.core.problems.jacobians import Columns
 from jaxdescent.core.problems.losses import Loss
 from jaxdescent.core.problems.problem import Model, Scalar, System
-from jaxdescent.core.problems.units import Units, are_safe, suitable_units
+from jaxdescent.core.problems.units import Units, suitable_units
 from jaxdescent.runtime.branching import when
 from jaxdescent.runtime.tangents import along_each_axis
 
@@ -119,13 +119,9 @@ class ResidualProblem(FunctionProblem):
         return Units.ones(self.layout.size) if whole and model.cost.dtype == np.float32 else None
 
     def suitable_units(self, x: Flat, model: Model) -> Units:
-        def measured() -> Units:
-            residuals, columns = self._by_autodiff(x) if model.extra is None else model.extra
-            units = suitable_units(residuals, columns, self.magnitude(x))
-            return units if self.is_euclidean else ones._replace(residual=units.residual)
-
-        ones = Units.ones(len(x))
-        return when(~are_safe(jnp.append(model.diagonal, model.cost)), measured, ones)
+        residuals, columns = self._by_autodiff(x) if model.extra is None else model.extra
+        units = suitable_units(residuals, columns, self.magnitude(x))
+        return units if self.is_euclidean else Units.ones(len(x))._replace(residual=units.residual)
 
     def in_units(self, units: Units | None) -> "ResidualProblem":
         if units is None:
@@ -157,9 +153,10 @@ class ResidualProblem(FunctionProblem):
     def _weighting(self, residuals: Residuals) -> dense.Weighting | None:
         if self.loss is None:
             return None
-        squares, weights = self.squares(residuals), self.weights(residuals)
-        curvatures = self.loss.curvatures(squares) if self.block == 1 else weights
-        return dense.Weighting(weights, curvatures, self.loss(squares))
+        if self.block == 1:
+            return self.loss.weighting(residuals)
+        weights = self.weights(residuals)
+        return dense.Weighting(weights, weights, self.loss(self.squares(residuals)))
 
     def _model(self, residuals: Residuals, columns: Any, kept: Any = None) -> Model:
         weighting = self._weighting(residuals)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxdescent.core.linear.dense import norm
 from jaxdescent.core.problems.problem import Point, Problem, Scalar
+from jaxdescent.core.problems.units import are_safe
 from jaxdescent.core.solver.implicit import with_implicit_derivatives
 from jaxdescent.core.solver.solution import History, Solution
 from jaxdescent.core.solver.status import RUNNING, Status
@@ -150,7 +151,8 @@ def _advance(method: "Method", problem: Problem, state: State, limits: Limits) -
 
     # A start whose squares would leave the range of floats is evaluated again, in other units.
     first = at_start & _are_ones(state.units)
-    units = when(first, lambda: problem.suitable_units(start, model), state.units)
+    extreme = first & ~are_safe(jnp.append(model.diagonal, model.cost))
+    units = when(extreme, lambda: problem.suitable_units(start, model), state.units)
     again = first & ~_are_ones(units)
     restart = units.scaled(start), jnp.int32(-1), jnp.int32(RUNNING)
     trial, steps, status = select(again, restart, (state.trial, state.steps, state.status))

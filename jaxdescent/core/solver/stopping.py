@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxdescent.core.linear.dense import Vector, totals
@@ -101,8 +102,8 @@ class ConvergenceTest:
     def _within(self, tol: Scalar) -> Vector:
         return tol * self.size + self.eps**1.5 * self.scales.magnitudes
 
-    def _negligible_decrement(self, tol: Scalar, rounding: float = 1) -> Scalar:
-        """A step that is small beside an offset may still lower the cost, so that is tested too."""
+    def _limit(self, tol: Scalar, rounding: float = 1) -> Scalar:
+        """The decrement that is negligible: a step that is small beside an offset may not be."""
         if not self.problem.has_arbitrary_origin:
             return jnp.full_like(tol, jnp.inf)
         return tol * self.squared_length + rounding**2 * self.squared_rounding + self._vanished(tol)
@@ -124,16 +125,39 @@ class ConvergenceTest:
             stuck: The method can no longer make a step that counts.
             bracketed: The cost turned upwards within its last step.
         """
-        stuck, bracketed = jnp.asarray(stuck), jnp.asarray(bracketed)
+        scales, stuck, bracketed = self.scales, jnp.asarray(stuck), jnp.asarray(bracketed)
+        decrement, slope = totals(-self.gradient * step.full, self.gradient * step.delta)
+        window_ends = self.steps % _WINDOW == 0
+        crawling = window_ends & (scales.checkpoint < (1 + _CRAWL) * self.squared_length)
+        doubtful = (
+            stuck | crawling | ~(jnp.minimum(decrement, jnp.abs(slope)) > self._limit(self.tol))
+        )
+
+        def examine() -> tuple[Int[Array, ""], Bool[Array, ""]]:
+            status, small = self._examine(step, decrement, slope, stuck, bracketed)
+            hopeless = crawling & (status == RUNNING) & self._runs_away(step)
+            return jnp.where(hopeless, Status.DEGENERATE.value, status).astype(jnp.int32), small
+
+        if self.problem.has_arbitrary_origin:  # most steps then need no closer look
+            status, small = lax.cond(
+                doubtful, examine, lambda: (jnp.int32(RUNNING), jnp.array(False))
+            )
+        else:
+            status, small = examine()
+        checkpoint = jnp.where(window_ends, self.squared_length, scales.checkpoint)
+        return Verdict(status, scales._replace(decrement=decrement, checkpoint=checkpoint), small)
+
+    def _examine(
+        self, step: Step, decrement: Scalar, slope: Scalar, stuck: Array, bracketed: Array
+    ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+        """The status, and whether the step to be taken is negligible."""
         scales, loose = self.scales, jnp.maximum(self.tol, self.eps ** (1 / 3))
         # A column that vanishes at the minimum (r = x² + 1) is never at right angles to r.
         columns = jnp.where(bracketed, scales.columns, self.columns)
         # A zero gradient says nothing if the slope that a small error gives would underflow.
         least = jnp.finfo(self.tol.dtype).tiny / self.eps
         representable = scales.magnitudes * scales.columns**2 >= least
-        decrement, slope, moves, far, very_far, sloping, faded, trusted = totals(
-            -self.gradient * step.full,
-            self.gradient * step.delta,
+        moves, far, very_far, sloping, faded, trusted = totals(
             ~(jnp.abs(step.delta) <= self.negligible),
             ~(jnp.abs(step.full) <= self.negligible),
             ~(jnp.abs(step.full) <= self._within(loose)),
@@ -141,10 +165,9 @@ class ConvergenceTest:
             self._faded(self.eps**0.5, self.eps) | (self.columns == 0),
             representable | (scales.magnitudes == 0) | (scales.columns == 0),
         )
-        negligible = self._negligible_decrement(self.tol)
-        moves |= jnp.abs(slope) > negligible
-        far |= decrement > negligible
-        very_far |= decrement > self._negligible_decrement(loose, _HIDDEN_ROUNDING)
+        moves |= jnp.abs(slope) > self._limit(self.tol)
+        far |= decrement > self._limit(self.tol)
+        very_far |= decrement > self._limit(loose, _HIDDEN_ROUNDING)
 
         # Where rounding decides the step, it stops shrinking before it is negligible.
         in_noise = (decrement <= self.squared_rounding) & (decrement > 0)
@@ -158,22 +181,12 @@ class ConvergenceTest:
         escaping = ~step.convex & moves
         stop = stuck | ((arrived | idle) & ~escaping)
 
-        def ending() -> Int[Array, ""]:
-            status = jnp.where(stationary, Status.CONVERGED.value, Status.STALLED.value)
-            status = jnp.where(step.convex, status, Status.NOT_A_MINIMUM.value)
-            status = jnp.where(stop & (stuck | arrived), status, RUNNING)
-            exact_fit = self.squared_length <= self._vanished(self.tol) + self.squared_rounding
-            flat = stop & self._on_plateau(bracketed & ~arrived) & ~exact_fit
-            flat |= slow & self._runs_away(step)
-            return jnp.where(flat, Status.DEGENERATE.value, status).astype(jnp.int32)
-
-        window_ends = self.steps % _WINDOW == 0
-        slow = window_ends & (
-            scales.checkpoint - self.squared_length < _CRAWL * self.squared_length
-        )
-        status = when(stop | slow, ending, jnp.int32(RUNNING))
-        checkpoint = jnp.where(window_ends, self.squared_length, scales.checkpoint)
-        return Verdict(status, scales._replace(decrement=decrement, checkpoint=checkpoint), ~moves)
+        status = jnp.where(stationary, Status.CONVERGED.value, Status.STALLED.value)
+        status = jnp.where(step.convex, status, Status.NOT_A_MINIMUM.value)
+        status = jnp.where(stop & (stuck | arrived), status, RUNNING)
+        inexact = stop & (self.squared_length > self._vanished(self.tol) + self.squared_rounding)
+        flat = self._on_plateau(inexact, bracketed & ~arrived)
+        return jnp.where(flat, Status.DEGENERATE.value, status), ~moves
 
     def _runs_away(self, step: Step) -> Bool[Array, ""]:
         """Whether a parameter is heading for infinity, along a valley that levels out there."""
@@ -195,7 +208,7 @@ class ConvergenceTest:
         pull = jnp.maximum(self.columns * self.length, self.slopes)
         return shrunk & (pull * self.scales.magnitudes <= effect * self.squared_length)
 
-    def _on_plateau(self, bracketed: Bool[Array, ""]) -> Bool[Array, ""]:
+    def _on_plateau(self, wanted: Bool[Array, ""], bracketed: Bool[Array, ""]) -> Bool[Array, ""]:
         """Whether some parameter has lost its effect on the cost."""
         problem, dead = self.problem, (self.columns == 0) & (self.slopes == 0)
         # Around a minimum at which a column vanishes, the cost turns upwards again.
@@ -208,8 +221,11 @@ class ConvergenceTest:
             switched_off = dead & (~self.free & ~dead & (self.x == 0)).any()
             counted = (problem.lower < problem.upper) & ~switched_off
             lost, unused = lost & counted, unused & counted
-        hidden = when(unused.any(), lambda: problem.influences(self.x, unused), jnp.array(False))
-        return lost.any() | dead.all() | hidden
+        flat = lost.any() | dead.all()
+        if type(problem).influences is not Problem.influences:
+            unknown = wanted & ~flat & unused.any()
+            flat = when(unknown, lambda: problem.influences(self.x, unused), flat)
+        return wanted & flat
 
 
 def free_gradient(problem: Problem, x: Point, gradient: Vector) -> Vector:
