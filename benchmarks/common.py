@@ -53,7 +53,7 @@ def on_one_core():
 
 
 def in_a_process(module, *arguments, package=None):
-    """What a benchmark prints last, as JSON; with the jaxdescent in the folder `package`, if any."""
+    """What a benchmark prints last, as JSON. `package` is a folder with another jaxdescent."""
     folders = [*filter(None, [package]), Path(__file__).resolve().parents[1]]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     command = [sys.executable, "-P", "-m", module, *arguments]

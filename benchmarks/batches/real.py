@@ -97,9 +97,7 @@ def main():
         if name == "t1_kidney" and not flags.quick:
             with jax.enable_x64(False):
                 bounded, free = (timed_fits(data, repeats, on)[1] for on in (True, False))
-            print(
-                f"Float32: {1e6 * bounded:.1f} µs with bounds; {free / bounded:.1f}× that without"
-            )
+            print(f"Float32: {1e6 * bounded:.1f} µs; without bounds, {free / bounded:.1f}× that")
     common.print_table(["Set", "Solver", "µs a fit", "Time ÷ ours", "At the best minimum"], rows)
 
 

@@ -138,7 +138,8 @@ class ConvergenceTest:
             hopeless = crawling & (status == RUNNING) & self._runs_away(step)
             return jnp.where(hopeless, Status.DEGENERATE.value, status).astype(jnp.int32), small
 
-        if self.problem.has_arbitrary_origin:  # most steps then need no closer look
+        # Where a test of the decrement alone can rule out a stop, most steps need no closer look.
+        if self.problem.has_arbitrary_origin and self._share is None:
             status, small = lax.cond(
                 doubtful, examine, lambda: (jnp.int32(RUNNING), jnp.array(False))
             )
