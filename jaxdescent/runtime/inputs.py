@@ -73,8 +73,8 @@ def _read(name: str, value: Any) -> np.ndarray:
         array = value if np.ma.isMaskedArray(value) else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be an array, with rows of one length") from error
-    if array.dtype == object and hasattr(value, "isna"):  # pandas' nullable types
-        return np.where(np.asarray(value.isna()), np.nan, array)
+    if array.dtype == object and (is_missing := getattr(value, "isna", None)):  # pandas' nullables
+        return np.where(np.asarray(is_missing()), np.nan, array)
     return array
 
 

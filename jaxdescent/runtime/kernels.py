@@ -73,7 +73,7 @@ def as_kernel(function: Callable[..., list[Array]], *operands: Array) -> list[Ar
         spoilt = never & functools.reduce(lax.bitwise_xor, firsts, np.True_)
         place = min(range(len(outputs)), key=lambda k: outputs[k].size or np.inf)
         outputs[place] = jnp.where(spoilt, jnp.zeros_like(outputs[place]), outputs[place])
-        return outputs
+        return [*outputs, spoilt]  # with a lone result, XLA would split its loop among threads
 
     def kernel(*operands: Array) -> list[Array]:
         hidden = lax.optimization_barrier([np.False_, *(one for one in operands if one.size)])
@@ -84,7 +84,8 @@ def as_kernel(function: Callable[..., list[Array]], *operands: Array) -> list[Ar
             return using_all(never, *every)
 
         outputs = jax.jit(whole)(*hidden)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        marked: Any = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return marked[:-1]
 
     if jax.__version_info__[:2] > _NEWEST_TESTED:
         try:

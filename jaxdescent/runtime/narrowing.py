@@ -38,8 +38,8 @@ def check_narrowing(name: str, array: np.ndarray) -> None:
         return
     if array.dtype.kind == "c":
         if array.dtype.itemsize > 8:
-            check_narrowing(name, array.real)
-            check_narrowing(name, array.imag)
+            check_narrowing(name, np.real(array))
+            check_narrowing(name, np.imag(array))
         return
     low, high = float(np.fmin.reduce(array, None)), float(np.fmax.reduce(array, None))
     if math.isinf(low) or math.isinf(high):
@@ -106,7 +106,8 @@ def _ruined(lines: np.ndarray, exact: bool) -> np.ndarray:
     error[spread <= 16 * np.finfo(float).eps * np.abs(mean)] = 0
     ruined = error > _RUINOUS * spread
     for row in np.flatnonzero(~ruined & (error > _DOUBTFUL * spread)):
-        ruined[row] = error[row] > _OF_GAP * np.median(np.diff(np.unique(lines[row][known[row]])))
+        gaps = np.diff(np.unique(lines[row][known[row]])).astype(float)
+        ruined[row] = error[row] > _OF_GAP * np.median(gaps)
     return ruined
 
 

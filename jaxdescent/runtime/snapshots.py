@@ -74,7 +74,8 @@ def _snapshot(name: str, function: Callable, examples: tuple, args: PyTree) -> C
     if not is_traced((constants, data, examples)):
         jaxpr, numbers = _without_numbers(jaxpr, len(constants))
     program = Program(jaxpr, len(jax.tree.leaves(examples)))
-    return Closed([*constants, *numbers, *data.values()], program, structure_out)
+    values: list[Any] = [*constants, *numbers, *data.values()]
+    return Closed(values, program, structure_out)
 
 
 def _detached(constant: Any) -> Any:

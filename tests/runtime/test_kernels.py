@@ -14,6 +14,7 @@ from jaxdescent.runtime.branching import when
 from jaxdescent.runtime.loops import in_chunks
 from jaxdescent.runtime.tangents import along_each_axis
 from jaxdescent.runtime.tracing import trace
+from jaxdescent.runtime.trees import in_one_pass
 
 UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor lgamma
 log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
@@ -33,9 +34,7 @@ def everything(x):
         + lax.clamp(0.2 + 0 * x, x, 0.7 + 0 * x),
         jnp.stack([f(x) for f in (lax.cummax, lax.cummin, lax.cumprod, lax.cumsum)]),
         jnp.stack([x.argmax(), x.argmin(), big.any(), big.all(), jnp.isfinite(x).sum()]),
-        jnp.stack(
-            [x.max(), x.min(), x.prod(), lax.reduce(x, x[0] * 0, lambda a, b: a + b * 1, (0,))]
-        ),
+        jnp.stack([x.max(), x.min(), x.prod(), *in_one_pass(x, x * x)]),
         ((k % 3 == 1) | ~big) ^ ((k != 2) & (x <= 0.9) & (x >= 0.1) & (x < 1)),
         lax.shift_right_logical(bits, np.uint32(20)) << 1,
         jnp.unstack(grid)[2],

@@ -143,10 +143,10 @@ class FunctionProblem(Problem):
         # Written out, since tracing the derivatives only for their shapes is slow.
         n = self.tangent.size
         cost, vector, matrix = (jax.ShapeDtypeStruct(s, x.dtype) for s in ((), (n,), (n, n)))
-        parts: Any = cost, vector, vector, None if matrix_free else matrix
-        if curvature == "exact":
-            return Model(*parts, exact=True)
-        return Model(*parts, None if matrix_free else self.kept_shapes(x))
+        exact = curvature == "exact"
+        kept = None if exact or matrix_free else self.kept_shapes(x)
+        parts: Any = cost, vector, vector, None if matrix_free else matrix, kept, exact
+        return Model(*parts)
 
     @abc.abstractmethod
     def kept_shapes(self, x: Flat) -> Any:
@@ -154,7 +154,7 @@ class FunctionProblem(Problem):
 
     def exact_hessian(self, x: Flat) -> Matrix:
         """By autodiff alone."""
-        basis = dense.identity(self.tangent.size, x.dtype)
+        basis: Any = dense.identity(self.tangent.size, x.dtype)
         return jax.vmap(self._exact_operator(x))(basis)
 
     def operator(self, x: Flat, model: Model) -> Callable[[Vector], Vector]:

@@ -205,7 +205,7 @@ def _solve(
 ) -> Solution:
     method, bounds, tangent, tol, max_steps, history = options
     both = None if with_aux is None else parts[with_aux]
-    if both is not None:
+    if with_aux is not None and both is not None:
         if not isinstance(both.shapes, tuple | list) or len(both.shapes) != 2:
             raise TypeError(f"with has_aux=True, {with_aux} must return a pair (values, aux)")
         parts = parts | {with_aux: lambda x: both(x)[0]}

@@ -217,7 +217,7 @@ class ConvergenceTest:
             bracketed, self._faded(self.eps**0.5, self.eps), self._faded(_FADED, self.eps**0.5)
         )
         unused = dead & (self.scales.columns == 0)
-        if problem.lower is not None and self.free is not None:
+        if problem.lower is not None and problem.upper is not None and self.free is not None:
             # An amplitude that a bound holds at zero switches off the rest of its term.
             switched_off = dead & (~self.free & ~dead & (self.x == 0)).any()
             counted = (problem.lower < problem.upper) & ~switched_off
