@@ -16,7 +16,6 @@ FLAGS = ["-std=c++17", "-O3", "-DNDEBUG", "-I/usr/include/eigen3"]
 
 class Run(NamedTuple):
     solver: str
-    threads: int
     cost: float
     steps: int
     seconds: float
@@ -38,7 +37,7 @@ def build(folder):
 
 
 def best_run(program, task, solvers, repeats):
-    """The fastest run that converges, among these solvers on one core and on all."""
+    """The fastest run that converges, among these solvers, with all cores."""
     first, *second = task.start.values()
     kind = "bal" if second else {3: "se2", 7: "se3"}[first.shape[1]]
     columns = [index for _, index in task.indices] + ([task.args] if second else [*task.args])
@@ -47,13 +46,13 @@ def best_run(program, task, solvers, repeats):
     path = program.with_name("ceres_problem.bin")
     np.concatenate([np.ravel(part) for part in (counts, first, *second, rows)]).tofile(path)
 
-    def run(solver, threads, repeats):
-        command = [program, kind, path, solver, str(threads), str(repeats)]
+    def run(solver, repeats):
+        command = [program, kind, path, solver, str(os.cpu_count()), str(repeats)]
         cost, steps, seconds, converged = subprocess.check_output(command, text=True).split()
-        return Run(solver, threads, float(cost), int(steps), float(seconds), converged == "1")
+        return Run(solver, float(cost), int(steps), float(seconds), converged == "1")
 
-    runs = [run(solver, threads, 1) for solver in solvers for threads in {1, os.cpu_count()}]
+    runs = [run(solver, 1) for solver in solvers]
     best = min(runs, key=lambda one: (not one.converged, one.seconds))
-    best = min(best, run(best.solver, best.threads, repeats), key=lambda one: one.seconds)
+    best = min(best, run(best.solver, repeats), key=lambda one: one.seconds)
     path.unlink()
     return best

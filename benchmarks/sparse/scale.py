@@ -11,7 +11,9 @@ from benchmarks.sparse import problems
 def measure(cameras, points):
     task = problems.bundle_adjustment(problems.simulated_scene(cameras, points))
     program, _ = common.compiled(jd.least_squares, task.blocks(), task.start)
-    found, seconds = common.timed(program, task.blocks(), task.start, repeats=2)
+    found, seconds = common.timed(
+        program, task.blocks(), task.start, repeats=3 if points < 10_000 else 1
+    )
     memory = program.memory_analysis()
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     return len(task.args), found, seconds / (int(found.steps) + 1), size

@@ -26,7 +26,7 @@ def main():
     folder, rows = common.data_dir() / "sparse", []
     peer = ceres.build(flags.output)
     for name, task, solvers in tasks(folder):
-        repeats = 1 if flags.quick else 20 if name == "intel" else 3
+        repeats = 1 if flags.quick else 20 if name == "intel" else 2
         start = time.perf_counter()
         jax.block_until_ready(task.solve())
         first = time.perf_counter() - start
@@ -40,7 +40,7 @@ def main():
         rows.append([name, "jaxdescent", *cells, ratio, f"{first - seconds:.1f}"])
         if peer is not None:
             status = "CONVERGED" if other.converged else "MAX_STEPS"
-            label = f"Ceres, {other.solver}, threads: {other.threads}"
+            label = f"Ceres, {other.solver}"
             rows.append(
                 [
                     "",

@@ -39,10 +39,14 @@ def in_tiles(function: Callable[..., PyTree], most: int, *operands: PyTree) -> A
         start = tile * size  # slices are clamped, so the last tile overlaps the one before it
         given = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), operands)
         put = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(put, results, closed(*given))
+        # The branch keeps the work from being fused into the update, which one thread does.
+        part = lax.cond(tile < tiles, lambda: closed(*given), lambda: zeros(size))
+        return jax.tree.map(put, results, part)
 
-    empty = jax.tree.map(lambda a: jnp.zeros((rows, *a.shape[1:]), a.dtype), closed.shapes)
-    return lax.fori_loop(np.int32(0), np.int32(tiles), fill, empty)
+    def zeros(count: int) -> PyTree:
+        return jax.tree.map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), closed.shapes)
+
+    return lax.fori_loop(np.int32(0), np.int32(tiles), fill, zeros(rows))
 
 
 def with_short_sums_unrolled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

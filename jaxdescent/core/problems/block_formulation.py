@@ -41,6 +41,7 @@ class BlockFormulation(eqx.Module):
     bounds: list[Array] | None
     frozen: list[Array] | None  # for each array, the entries of its step that must be zero
     dtype: np.dtype = eqx.field(static=True)
+    careful: bool = eqx.field(static=True, default=True)
 
     def build(self) -> tuple[BlockProblem, Flat]:
         """The problem, and its start."""
@@ -48,10 +49,11 @@ class BlockFormulation(eqx.Module):
         shapes = ((len(a), *one.step_shape) for a, one in zip(arrays, self.unknowns, strict=True))
         tangent = Layout(layout.structure, tuple(shapes))
         start, options = layout.flatten(self.x0, self.dtype), {}
+        options["careful"] = self.careful
         if self.bounds is not None:
             lower, upper = self.bounds
             start = jnp.where((lower <= upper).all(), start, jnp.nan)
-            options = {"lower": lower, "upper": upper}
+            options |= {"lower": lower, "upper": upper}
         if self.frozen is not None:
             held = jnp.concatenate([*map(_held, self.unknowns, arrays, self.frozen)])
             inside = start if self.bounds is None else _clipped(start, *self.bounds)

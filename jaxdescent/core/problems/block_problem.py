@@ -35,6 +35,8 @@ class BlockProblem(Problem):
     movable: Bool[Array, " n"] | None = None  # neither fixed nor untouched
     # The entries of a point that stay at their start, through which derivatives reach it.
     held: tuple[Bool[Array, " size"], Flat] | None = None
+    # If false, 0·∞ in J and entries without any slope are failures, and are not looked into.
+    careful: bool = eqx.field(static=True, default=True)
 
     @property
     def is_euclidean(self) -> bool:
@@ -107,7 +109,7 @@ class BlockProblem(Problem):
         arrays, exact = self._arrays(x), curvature == "exact"
         costs, rows, terms = [], [], []
         for kind in self.kinds:
-            cost, residuals, own = kind.linearize(self.unknowns, arrays, exact)
+            cost, residuals, own = kind.linearize(self.unknowns, arrays, exact, self.careful)
             costs.append(cost)
             rows.append(own)
             terms.append([_slopes_and_sizes(own, s, residuals) for s in range(len(own.jacobians))])
@@ -158,7 +160,7 @@ class BlockProblem(Problem):
         return self._masked(pattern.join(blockwise.summed(pattern, terms)))
 
     def influences(self, x: Flat, parameters: Bool[Array, " n"]) -> Bool[Array, ""]:
-        if not self.has_forward_mode:
+        if not (self.careful and self.has_forward_mode):
             return self._masked(parameters).any()
         # A tangent of NaN reaches whatever depends on it, even through a factor of zero.
         origin = jnp.zeros(len(parameters), x.dtype)

@@ -24,8 +24,9 @@ from jaxdescent.runtime.trees import all_finite
 
 Residuals = Float[Array, "rows m"]
 
-# Rows are differentiated in tiles of about this many entries of J, which stay in cache.
-_TILE = 1 << 15
+# Rows are differentiated in tiles of about this many entries of J, which stay in the last
+# level of cache, and are still worth sharing among threads.
+_TILE = 1 << 18
 
 
 class Unknown(eqx.Module):
@@ -109,14 +110,23 @@ class Kind(eqx.Module):
         return jnp.repeat(weights, self.block).reshape(residuals.shape)
 
     def linearize(
-        self, unknowns: list[Unknown], arrays: list[Array], exact: bool
+        self, unknowns: list[Unknown], arrays: list[Array], exact: bool, careful: bool
     ) -> tuple[Scalar, Residuals, Rows]:
         """The cost, and r and its derivatives with each residual times the root of its weight."""
         local, widths = partial(self._local, unknowns, arrays), self._widths(unknowns)
         origin, cuts = np.zeros(sum(widths), arrays[0].dtype), np.cumsum(widths)[:-1]
         forward, tile = self.has_forward_mode, max(_TILE // (self.shape[1] * sum(widths)), 16)
 
+        # Few residuals are quicker in reverse, but there a `where` lets its other side's NaN in.
+        programs = [self.function, *(unknowns[one].retraction for one in self.unknowns)]
+        chooses = any(one is not None and "select_n" in one.program.operations for one in programs)
+        reverse = 2 * self.shape[1] <= len(origin) and not chooses and self.has_reverse_mode
+
         def first_order(row: _Row) -> tuple[Array, list[Array]]:
+            if reverse:
+                values, pull = jax.vjp(local(row), origin)
+                matrix = jax.vmap(pull)(np.eye(len(values), dtype=values.dtype))[0]
+                return values, jnp.split(matrix, cuts, axis=1)
             values, columns = jacobians.jacobian(local(row), jnp.asarray(origin), forward)
             return values, jnp.split(columns.T, cuts, axis=1)
 
@@ -129,8 +139,9 @@ class Kind(eqx.Module):
             return [jnp.split(band, cuts, axis=1) for band in jnp.split(matrix, cuts)]
 
         residuals, slopes = in_tiles(first_order, tile, self._rows)
-        broken = ~all_finite(slopes) & all_finite(residuals)
-        slopes = when(broken, lambda: self._mended(unknowns, arrays, residuals, slopes), slopes)
+        if careful:
+            mend = partial(self._mended, unknowns, arrays, residuals, slopes)
+            slopes = when(~all_finite(slopes) & all_finite(residuals), mend, slopes)
         weights, bends = self.weights(residuals), None
         if exact:
             bends = in_tiles(second_order, tile, self._rows, weights * residuals)

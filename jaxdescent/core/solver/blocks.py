@@ -18,6 +18,8 @@ from jaxdescent.core.solver.status import RUNNING, Status
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import is_traced
 
+_DOUBTFUL = Status.NON_FINITE, Status.STALLED, Status.DEGENERATE
+
 
 def linear_solver_of(method: Method) -> str:
     """The linear solver that `method` names; for a chain, the first that any part names."""
@@ -34,17 +36,26 @@ def solve_blocks(
     history: bool,
     progress: Any,
 ) -> Solution:
-    if progress is None or progress is False:
-        return _solve_blocks(formulation, method, tol, max_steps, history)
-    if not callable(progress):
+    shown = progress is not None and progress is not False
+    if shown and not callable(progress):
         raise TypeError(f"progress must be True, or a function (done, total), not {progress!r}")
-    if is_traced((formulation, method, tol)):
+    traced = is_traced((formulation, method, tol))
+    if shown and traced:
         raise ValueError("progress needs a plain call, outside jit, vmap and grad; leave it out")
-    if type(method)._solve is Method._solve:
-        solution = _step_by_step(formulation, method, tol, max_steps, history, progress)
-    else:  # it runs a loop of its own
-        solution = _solve_blocks(formulation, method, tol, max_steps, history)
-    _report(progress, int(solution.steps), int(solution.steps), solution.cost)
+
+    def attempt(careful: bool) -> Solution:
+        given = dataclasses.replace(formulation, careful=careful), method, tol, max_steps, history
+        if shown and type(method)._solve is Method._solve:  # any other has a loop of its own
+            return _step_by_step(*given, progress)
+        return _solve_blocks(*given)
+
+    # The code for awkward derivatives is a third of the time to compile, and is seldom run. A
+    # plain call can see whether it is needed.
+    solution = attempt(careful=traced)
+    if not traced and (is_traced(solution) or int(solution.status) in _DOUBTFUL):
+        solution = attempt(careful=True)
+    if shown:
+        _report(progress, int(solution.steps), int(solution.steps), solution.cost)
     return solution
 
 

@@ -29,7 +29,7 @@ _MOST_DENSE = 12_000  # 1.2 GB
 # Forming the Schur complement takes a product for each pair of blocks that meet in an eliminated
 # one. With more of those than this for each coupling, conjugate gradients are cheaper.
 _PAIRS_PER_COUPLING, _FEW_PAIRS = 40, 1_000_000
-_TILE, _LONGEST_RUN = 1024, 64
+_TILE, _LONGEST_RUN = 8192, 64
 
 
 class Variable(NamedTuple):
