@@ -15,7 +15,7 @@ from jaxdescent.core.solver import loop
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.pose import features
 from jaxdescent.pose.camera import Camera
-from jaxdescent.pose.features import Shape, Table
+from jaxdescent.pose.features import Shape, Table, View
 from jaxdescent.pose.inputs import read_camera, read_pixels
 from jaxdescent.pose.origin import check_near_origin
 from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
@@ -24,6 +24,7 @@ from jaxdescent.pose.rotations import as_matrix
 from jaxdescent.pose.solver import refine
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import float_width
+from jaxdescent.runtime.loops import in_chunks
 from jaxdescent.runtime.saving import saveable
 from jaxdescent.sdm.cascade import Cascade
 
@@ -112,24 +113,33 @@ def standard_shape(
 def _estimate(estimator: Estimator, pixels: Array, camera: Camera, polish: bool) -> Pose:
     dtype = float_width(pixels, camera, estimator.points)
     points, camera = estimator.points.astype(dtype), camera.astype(dtype)
-    problem, centre = reprojection(points, pixels.astype(dtype), camera, None)
+    problem = reprojection(points, pixels.astype(dtype), camera, None)
     if polish:
-        rough = _descend(*lax.stop_gradient((estimator, problem, centre)))
+        rough = _descend(*lax.stop_gradient((estimator, problem)))
         solution = joined(rough, refine(problem, rough.x))
     else:
-        solution = _descend(estimator, problem, centre)
+        solution = _descend(estimator, problem)
     noise = jnp.asarray(jnp.maximum(estimator.noise, _LEAST_NOISE), dtype) * camera.focal_length
-    return as_pose(problem, centre, solution, _PLAUSIBLE * noise)
+    return as_pose(problem, solution, _PLAUSIBLE * noise)
 
 
-def _descend(estimator: Estimator, problem: Reprojection, centre: Float[Array, "3"]) -> Solution:
-    points, basis, start = (
-        part.astype(centre.dtype) for part in (estimator.points, estimator._basis, estimator._start)
-    )
+def _descend(estimator: Estimator, problem: Reprojection) -> Solution:
+    parts = estimator.points, estimator._basis, estimator._start
+    points, basis, start = (part.astype(problem.unit.dtype) for part in parts)
     shape, own_centre, radius = standard_shape(points, basis)
-    rays = problem.camera.to_rays(*problem.pixels)
-    view, sums = features.summarise(shape, rays, problem.seen)
-    solution = loop.solve(_Summary(sums.table()), start, estimator.cascade)
-    x = view.to_camera(solution.x)
-    shift = radius * x[4:] + as_matrix(x[:4]) @ (centre - own_centre)
-    return dataclasses.replace(solution, x=jnp.concatenate([x[:4], shift]))
+
+    def summary() -> tuple[View, Table]:
+        view, sums = features.summarise(
+            shape, problem.camera.to_rays(*problem.pixels), problem.seen
+        )
+        return view, sums.table()
+
+    view, table = in_chunks(summary)
+    solution = loop.solve(_Summary(table), start, estimator.cascade)
+
+    def placement() -> Placement:
+        x = view.to_camera(solution.x)
+        shift = radius * x[4:] + as_matrix(x[:4]) @ (problem.centre - own_centre)
+        return jnp.concatenate([x[:4], shift / problem.unit])
+
+    return dataclasses.replace(solution, x=in_chunks(placement))

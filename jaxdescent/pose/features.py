@@ -10,13 +10,13 @@ follow from sums that are taken once, so a stage costs the same for any number o
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxdescent.core.linear.dense import Vector
+from jaxdescent.core.linear.dense import Vector, solve_definite
 from jaxdescent.pose.camera import Pair
 from jaxdescent.pose.reprojection import Placement
 from jaxdescent.pose.rotations import (
@@ -26,7 +26,6 @@ from jaxdescent.pose.rotations import (
     dot,
     inverse,
     rotate,
-    stacked,
     turn_between,
     turned,
     unit,
@@ -85,23 +84,19 @@ def polynomial_basis(points: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "k n
 
 
 def summarise(shape: Shape, rays: Pair, seen: Bool[Array, " n"] | None = None) -> tuple[View, Sums]:
-    dtype, (k, n) = shape.points.dtype, shape.basis.shape
+    dtype, n = shape.points.dtype, shape.points.shape[1]
     mask = jnp.ones(n, dtype) if seen is None else seen.astype(dtype)
-    directions = stacked(unit([*rays, jnp.ones(n, dtype)]))
-    x, y, z = directions @ mask
+    directions = unit([*rays, jnp.ones(n, dtype)])
+    moments = [*shape.points[:3], dot(shape.points[:3], shape.points[:3]), jnp.ones(n, dtype)]
+    x, y, z, *centre, squares, count = (jnp.sum(mask * part) for part in (*directions, *moments))
     turn = lax.optimization_barrier(
         jnp.stack(unit([jnp.sqrt(x * x + y * y + z * z) + z, y, -x, 0 * z]))
     )
-    x, y, z = rotate(turn, directions)
-    factors = mask[None] * stacked([z, x, y]) / z[None]
-
-    sums = (factors @ (shape.points[:, None] * shape.basis[None]).reshape(4 * k, n).T).reshape(
-        3, 4, k
-    )
-    *centre, count, squares = (
-        jnp.vstack([shape.points, dot(shape.points[:3], shape.points[:3])]) @ mask
-    )
-    depth = jnp.sqrt((squares - dot(centre, centre) / count) / jnp.sum(factors[1:] ** 2))
+    x, y, z = rotate(turn, [*rays, jnp.ones(n, dtype)])
+    factors = lax.optimization_barrier([mask, mask * x / z, mask * y / z])
+    sums = jnp.stack([(factor[None] * shape.points) @ shape.basis.T for factor in factors])
+    spread = jnp.sum(factors[1] ** 2 + factors[2] ** 2)
+    depth = jnp.sqrt((squares - dot(centre, centre) / count) / spread)
     if seen is not None:
         sums = sums @ _gain(shape.basis, seen)
     in_depth = jnp.where(jnp.arange(4) == 3, depth, 1)[:, None]
@@ -113,9 +108,10 @@ def _gain(basis: Float[Array, "k n"], seen: Bool[Array, " n"]) -> Float[Array, "
     basis, identity = lax.stop_gradient(basis), jnp.eye(len(basis), dtype=basis.dtype)
 
     def inverse_gram() -> Array:
-        gram = len(seen) * jnp.where(seen[None], basis, 0) @ basis.T
+        # A row at a time keeps each product small enough for the loop's one kernel.
+        gram = len(seen) * lax.map(lambda row: basis @ jnp.where(seen, row, 0), basis)
         gram += (identity - gram) * seen.mean(dtype=gram.dtype) / _MOST_GAIN
-        return jsl.cho_solve(jsl.cho_factor(gram), identity)
+        return -jax.vmap(lambda row: solve_definite(gram, row, row)[0].step)(identity)
 
     return when(~seen.all(), inverse_gram, identity)
 

@@ -1,10 +1,12 @@
 """A pose as users get it, and the checks that it must pass to be a success."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdescent.core.linear.dense import nonzero, totals
+from jaxdescent.core.linear.dense import nonzero
 from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.core.solver.loop import with_status
 from jaxdescent.core.solver.solution import Result, Solution
@@ -12,8 +14,9 @@ from jaxdescent.core.solver.status import Status
 from jaxdescent.pose.camera import Values
 from jaxdescent.pose.reprojection import Reprojection
 from jaxdescent.pose.rotations import as_matrix, dot
-from jaxdescent.pose.starts import widest_triangle
-from jaxdescent.runtime.trees import all_finite
+from jaxdescent.pose.starts import take, widest_triangle
+from jaxdescent.runtime.loops import in_chunks
+from jaxdescent.runtime.trees import all_finite, in_one_pass
 
 # Errors as shares of the pixels' RMS distance from their mean: the most that a pose may leave,
 # and the most at which a point counts as matched when a robust loss lets others go.
@@ -46,23 +49,25 @@ class Pose(Result):
 
 
 def as_pose(
-    problem: Reprojection,
-    centre: Float[Array, "3"],
-    solution: Solution,
-    largest_rms: Scalar | float = jnp.inf,
+    problem: Reprojection, solution: Solution, largest_rms: Scalar | float = jnp.inf
 ) -> Pose:
+    return in_chunks(lambda: _as_pose(problem, solution, largest_rms))
+
+
+def _as_pose(problem: Reprojection, solution: Solution, largest_rms: Scalar | float) -> Pose:
     # A pose that is NaN is swapped for a harmless one, so that a batch's gradient stays finite.
     finite = all_finite(solution.x)
     x = jnp.where(finite, solution.x, 0)
-    squares = problem.squares(x)
+    squares = lax.optimization_barrier(problem.squares(problem.placed(x)))
     mean = squares.sum() / nonzero(problem.seen.sum(dtype=squares.dtype))
     rms = jnp.where(mean == 0, 0, jnp.sqrt(jnp.where(mean == 0, 1, mean)))
-    found = as_matrix(x[:4]), x[4:] - as_matrix(x[:4]) @ centre, rms
+    rotation, shift = as_matrix(x[:4]), problem.unit * x[4:]
+    found = rotation, shift - rotation @ problem.centre, rms
     solution = _checked(*lax.stop_gradient((problem, solution, squares, largest_rms)))
     # R·point and the translation cancel, so far from the origin their rounding shows in pixels.
-    rounding = jnp.finfo(x.dtype).eps / 2 * jnp.abs(centre).max() * problem.camera.focal_length
-    too_coarse = solution.success & (rounding > _MOST_ROUNDING * jnp.abs(x[4:]).max())
-    solution = with_status(solution, too_coarse, Status.DEGENERATE)
+    rounding = jnp.finfo(x.dtype).eps / 2 * jnp.abs(problem.centre).max()
+    too_coarse = rounding * problem.camera.focal_length > _MOST_ROUNDING * jnp.abs(shift).max()
+    solution = with_status(solution, solution.success & too_coarse, Status.DEGENERATE)
     rotation, translation, rms = (jnp.where(finite, part, jnp.nan) for part in found)
     return Pose(rotation, translation, rms, solution.steps, solution.status, solution.success)
 
@@ -70,9 +75,11 @@ def as_pose(
 def _checked(
     problem: Reprojection, solution: Solution, squares: Values, largest_rms: Scalar | float
 ) -> Solution:
-    seen, (u, v) = problem.seen, problem.pixels
+    points, seen, (u, v) = lax.optimization_barrier((problem.points, problem.seen, problem.pixels))
     behind = seen & (problem.placed(solution.x)[2] <= 0)
-    count, hidden, *middle = _sums(seen, jnp.ones_like(u), behind.astype(u.dtype), u, v)
+    count, hidden, size, *middle = _sums(
+        seen, jnp.ones_like(u), behind.astype(u.dtype), dot(points, points), u, v
+    )
     middle = [total / count for total in middle]
     spread = _sums(seen, (u - middle[0]) ** 2 + (v - middle[1]) ** 2)[0] / count
     if problem.loss is None:
@@ -86,27 +93,31 @@ def _checked(
     poor |= mean > largest_rms**2
 
     lost = poor | infeasible | ~jnp.isfinite(mean) | ~all_finite(solution.x)
-    blur = jnp.where(lost, 0, jnp.sqrt(mean / spread))
-    degenerate = _undetermined(problem.points, jnp.where(lost, seen, matched), blur)
+    noise = jnp.where(lost, 0, jnp.sqrt(mean / spread))
+    degenerate = _undetermined(points, jnp.where(lost, seen, matched), noise)
     degenerate |= spread <= (8 * jnp.finfo(u.dtype).eps) ** 2 * dot(middle, middle)
 
     solution = with_status(solution, solution.success & poor, Status.OFF_TARGET)
     solution = with_status(solution, infeasible, Status.INFEASIBLE)
     solution = with_status(solution, degenerate, Status.DEGENERATE)
-    broken = (count > 0) & ~all_finite((spread, problem.points, problem.camera))
+    broken = (count > 0) & ~all_finite((spread, size, problem.camera))
     return with_status(solution, broken, Status.NON_FINITE)
 
 
 def _undetermined(
-    points: Float[Array, "3 n"], among: Bool[Array, " n"], blur: Scalar
+    points: Float[Array, "3 n"], among: Bool[Array, " n"], noise: Scalar
 ) -> Bool[Array, ""]:
     """Whether the points are only three, or lie on a line as far as the noise lets one tell."""
     corners, height = widest_triangle(points, among)
-    gaps = jnp.sum((points[:, None] - points[:, corners, None]) ** 2, axis=0)
-    fourth = jnp.where(among, gaps.min(axis=0), 0).max() / gaps[0, corners[1]]
+    first, second, third = take(points, corners, 1).T
+    gaps = (
+        dot(offsets, offsets) for offsets in (points - c[:, None] for c in (first, second, third))
+    )
+    nearest = lax.optimization_barrier(jnp.where(among, reduce(jnp.minimum, gaps), 0))
+    fourth = nearest.max() / dot(second - first, second - first)
     rounding = jnp.finfo(points.dtype).eps ** 0.5
-    return ~((height > rounding + blur / 2) & (fourth > rounding**2))
+    return ~((height > rounding + noise / 2) & (fourth > rounding**2))
 
 
 def _sums(among: Bool[Array, " n"], *vectors: Values) -> list[Scalar]:
-    return totals(*(jnp.where(among, vector, 0) for vector in vectors))
+    return in_one_pass(*(jnp.where(among, vector, 0) for vector in vectors))

@@ -88,11 +88,6 @@ def from_angles(angles: Float[Array, "3"]) -> Float[Array, "3 3"]:
     return as_matrix(compose([cz, 0 * sz, 0 * sz, sz], [cy * cx, cy * sx, sy * cx, -sy * sx]))
 
 
-def stacked(vectors: Parts) -> Float[Array, "rows n"]:
-    """`jnp.stack` for vectors. Under `vmap` that one transposes, at three times the cost."""
-    return jnp.concatenate(list(vectors)).reshape(len(vectors), -1)
-
-
 def dot(a: Parts, b: Parts) -> Array:
     return reduce(operator.add, (p * q for p, q in zip(a, b, strict=True)))
 
@@ -151,6 +146,10 @@ def as_quaternion(matrix: Float[Array, "3 3"]) -> Quaternion:
 
 def rotate(quaternion: Quaternion, vector: Parts) -> list[Array]:
     return [dot(row, vector) for row in as_matrix(quaternion)]
+
+
+def transform(rotation: Float[Array, "3 3"], shift: Parts, vector: Parts) -> list[Array]:
+    return [dot(row, vector) + part for row, part in zip(rotation, shift, strict=True)]
 
 
 def turned(quaternion: Quaternion, step: Float[Array, "3"]) -> Quaternion:

@@ -26,7 +26,7 @@ from jaxdescent.pose.origin import (
 from jaxdescent.pose.reprojection import Placement, Reprojection, reprojection
 from jaxdescent.pose.result import Pose, as_pose
 from jaxdescent.pose.rotations import as_quaternion
-from jaxdescent.pose.starts import starts
+from jaxdescent.pose.starts import starts, take
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import float_width, is_traced
 from jaxdescent.runtime.loops import in_chunks
@@ -95,28 +95,31 @@ def _solve(
 ) -> Pose:
     dtype = float_width((points, pixels), camera)
     points, pixels, camera = points.astype(dtype), pixels.astype(dtype), camera.astype(dtype)
-    problem, centre = reprojection(points, pixels, camera, loss)
+    problem = reprojection(points, pixels, camera, loss)
     if initial is not None:
         rotation, translation = (part.astype(dtype) for part in initial)
-        start = jnp.append(as_quaternion(rotation), rotation @ centre + translation)
-        return as_pose(problem, centre, refine(problem, start))
+        shift = (rotation @ problem.centre + translation) / problem.unit
+        return as_pose(problem, refine(problem, jnp.append(as_quaternion(rotation), shift)))
 
-    # Only the winner has derivatives, and they do not depend on how it was found.
+    # Only the best has derivatives, and they do not depend on how it was found.
     fixed = lax.stop_gradient(problem)
     guesses, cost_behind = in_chunks(lambda: starts(fixed))
-    rivals = jax.vmap(lambda x: refine(fixed, x))(guesses)
-    winner = jnp.where(jnp.isnan(rivals.cost), jnp.inf, rivals.cost).argmin()
-    solution = jax.tree.map(lambda leaf: leaf[winner], rivals)
-    behind = _clearly_less(cost_behind, solution.cost, fixed)
-    solution = loop.with_status(solution, behind, Status.INFEASIBLE)
-    return as_pose(problem, centre, with_implicit_derivatives(problem, solution))
+    candidates = jax.vmap(lambda x: refine(fixed, x))(guesses)
+
+    def choose() -> Solution:
+        best = jnp.where(jnp.isnan(candidates.cost), jnp.inf, candidates.cost).argmin()
+        solution = jax.tree.map(lambda leaf: take(leaf, best, 0), candidates)
+        behind = _clearly_less(cost_behind, solution.cost, fixed)
+        return loop.with_status(solution, behind, Status.INFEASIBLE)
+
+    return as_pose(problem, with_implicit_derivatives(problem, in_chunks(choose)))
 
 
-def _clearly_less(rival: Scalar, cost: Scalar, problem: Reprojection) -> Bool[Array, ""]:
-    """Whether a rival's fit is a million times as likely, under noise of unknown size."""
+def _clearly_less(other: Scalar, cost: Scalar, problem: Reprojection) -> Bool[Array, ""]:
+    """Whether another fit is a million times as likely, under noise of unknown size."""
     count = problem.seen.sum(dtype=cost.dtype)
     rounding = count * jnp.finfo(cost.dtype).eps * problem.camera.focal_length**2
-    return (cost > rounding) & (rival < cost * jnp.minimum(1e-6 ** (1 / (count - 3)), 0.5))
+    return (cost > rounding) & (other < cost * jnp.minimum(1e-6 ** (1 / (count - 3)), 0.5))
 
 
 def refine(problem: Reprojection, start: Placement) -> Solution:

@@ -73,14 +73,14 @@ def test_the_normal_equations_are_those_of_autodiff(scenes):
 
     @jax.jit
     def both():
-        problem, _ = reprojection(points, pixels, camera, jd.Cauchy(100.0))
+        problem = reprojection(points, pixels, camera, jd.Cauchy(100.0))
 
         def projected(step):
             across, down, depth = problem.placed(problem.retract(x, step))
             return jnp.stack(camera.to_pixels(across / depth, down / depth))
 
         columns = jax.jacfwd(projected)(jnp.zeros(6))
-        weights = problem.seen / (1 + problem.squares(x) / 100**2)
+        weights = problem.seen / (1 + problem.squares(problem.placed(x)) / 100**2)
         matrix = jnp.einsum("ani,n,anj->ij", columns, weights, columns)
         return problem.linearize(x, "gauss_newton", False), problem.cost_and_gradient(x), matrix
 
@@ -93,7 +93,7 @@ def test_the_normal_equations_are_those_of_autodiff(scenes):
 def test_a_trimmed_loss_drops_its_share_of_the_seen_points(scenes):
     pixels = np.where(np.arange(20)[:, None] < 8, np.zeros((20, 2)), np.nan)
     camera = Camera(jnp.asarray(scenes.camera), None)
-    problem, _ = reprojection(jnp.zeros((20, 3)), jnp.asarray(pixels), camera, jd.Trimmed(0.25))
+    problem = reprojection(jnp.zeros((20, 3)), jnp.asarray(pixels), camera, jd.Trimmed(0.25))
     weights = problem.weights(jnp.where(problem.seen, jnp.arange(1.0, 21), 0))
     assert weights[:8].tolist() == [1] * 6 + [0] * 2
 
@@ -104,9 +104,8 @@ def test_three_points_give_the_true_pose_near_and_far_in_float32(scenes):
     shifts = np.geomspace(2, 500, 400)[:, None] * rng.uniform([-0.3, -0.3, 1], 1, (400, 3))
     placed = corners @ turns.swapaxes(1, 2) + shifts[:, None]
     rays = placed / np.linalg.norm(placed, axis=2, keepdims=True)
-    poses = jax.jit(three_point_poses)(
+    found, _ = jax.jit(three_point_poses)(
         *(a.transpose(1, 2, 0).astype("f4") for a in (corners, rays))
     )
-    truth = np.roll(Rotation.from_matrix(turns).as_quat(), 1, axis=1).T
-    cosines = np.abs(np.sum(np.reshape(poses[:4], (4, 4, 400)) * truth[:, None], axis=0))
-    assert np.mean(np.nanmax(cosines, axis=0) > np.cos(np.radians(1) / 2)) > 0.95
+    traces = np.einsum("ijkt,tij->kt", np.reshape(found, (3, 3, 4, 400)), turns)
+    assert np.mean(np.nanmax(traces, axis=0) > 1 + 2 * np.cos(np.radians(1))) > 0.95

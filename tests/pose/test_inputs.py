@@ -23,6 +23,12 @@ def _x64_off():
 
 
 @pytest.fixture
+def camera(scenes):
+    """A copy, since JAX remembers the narrowed form of an array after x64 is back on."""
+    return scenes.camera.copy()
+
+
+@pytest.fixture
 def pixels(scenes):
     return scenes.photograph(CUBE, TURN.as_matrix(), AHEAD)
 
@@ -50,25 +56,25 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_form_of_the_arrays_gives_the_pose(scenes, pixels, form):
-    pose = jd.pose.solve(*FORMS[form](CUBE, pixels, scenes.camera))
+def test_every_form_of_the_arrays_gives_the_pose(camera, pixels, form):
+    pose = jd.pose.solve(*FORMS[form](CUBE, pixels, camera))
     assert pose.success and pose.translation.dtype == np.float32
     assert_allclose(pose.translation, AHEAD, atol=1e-3)
 
 
-@pytest.mark.parametrize("unit", [1e-3, 1e3])
-def test_extreme_units_do_not_matter(scenes, pixels, unit):
-    pose = jd.pose.solve(unit * CUBE, pixels, scenes.camera)
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_extreme_units_do_not_matter(camera, pixels, unit):
+    pose = jd.pose.solve(unit * CUBE, pixels, camera)
     assert pose.success
     assert_allclose(pose.translation / unit, AHEAD, atol=1e-3)
 
 
 @pytest.mark.parametrize("millimetres", [False, True])
-def test_a_pose_in_map_coordinates_is_right(scenes, pixels, millimetres):
+def test_a_pose_in_map_coordinates_is_right(scenes, camera, pixels, millimetres):
     points, unit = CUBE + MAP, 1000 if millimetres else 1
     points = np.rint(1000 * points).astype(np.int64) if millimetres else points
-    pose = jd.pose.solve(points, pixels, scenes.camera)
-    again = jd.pose.solve(points, pixels, scenes.camera, initial=pose)
+    pose = jd.pose.solve(points, pixels, camera)
+    again = jd.pose.solve(points, pixels, camera, initial=pose)
     for found in (pose, again):
         assert found.success and found.rms < 0.01
         rotation, translation = np.asarray(found.rotation), np.asarray(found.translation)
@@ -77,11 +83,11 @@ def test_a_pose_in_map_coordinates_is_right(scenes, pixels, millimetres):
             -rotation.T @ translation / unit, MAP - TURN.inv().apply(AHEAD), atol=1e-3, rtol=0
         )
     truth = TURN.as_rotvec(), unit * (AHEAD - TURN.apply(MAP))
-    assert_allclose(jd.pose.project(points[:1], *truth, scenes.camera), pixels[:1], atol=0.01)
+    assert_allclose(jd.pose.project(points[:1], *truth, camera), pixels[:1], atol=0.01)
 
 
-def test_map_coordinates_are_refused_where_the_pose_must_be_float32(scenes, pixels):
-    points, camera = CUBE + MAP, scenes.camera
+def test_map_coordinates_are_refused_where_the_pose_must_be_float32(camera, pixels):
+    points = CUBE + MAP
     for call in [
         lambda: jax.vmap(lambda view: jd.pose.solve(points, view, camera))(pixels[None]),
         lambda: jax.jit(lambda: jd.pose.solve(points, pixels, camera))(),
@@ -93,9 +99,9 @@ def test_map_coordinates_are_refused_where_the_pose_must_be_float32(scenes, pixe
             call()
 
 
-def test_traced_map_coordinates_are_no_success(scenes, pixels):
+def test_traced_map_coordinates_are_no_success(camera, pixels):
     start = TURN.as_matrix(), AHEAD - TURN.apply(MAP)
-    solve = jax.jit(lambda points: jd.pose.solve(points, pixels, scenes.camera, initial=start))
+    solve = jax.jit(lambda points: jd.pose.solve(points, pixels, camera, initial=start))
     assert solve(CUBE + MAP).status == jd.Status.DEGENERATE
 
 
