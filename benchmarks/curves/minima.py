@@ -16,9 +16,9 @@ from benchmarks import common
 from benchmarks.curves import datasets, simulated
 
 
-def fit(data, p0=None):
+def fit(data, p0, mask=None):
     options = {"bounds": data.bounds, "noise": data.noise, "ndim": data.ndim, "progress": False}
-    return jd.curve_fit(data.model, data.x, data.y, p0, **options)
+    return jd.curve_fit(data.model, data.x, data.y, p0, mask=mask, **options)
 
 
 def timed(data, p0):
@@ -26,21 +26,18 @@ def timed(data, p0):
     begin = time.perf_counter()
     fit(data, p0)
     first = time.perf_counter() - begin
-    result, seconds = common.timed(fit, data, p0, repeats=3 if first < 8 else 1)
+    result, seconds = common.timed(fit, data, p0, repeats=2)
     return result, seconds / len(data.y), first - seconds
 
 
-def least_of_random_starts(data, count):
+def least_of_random_starts(data, chosen, count):
     """Starts are even between the bounds; where those are far apart, up to thrice the usual one."""
-    rng, start, (lower, upper) = (
-        np.random.default_rng(0),
-        np.array(data.start),
-        np.array(data.bounds),
-    )
+    start, (lower, upper) = np.array(data.start), np.array(data.bounds)
     far = upper - lower > 1000 * np.abs(start) + 20
     low, high = np.where(far, 0, lower), np.where(far, 3 * start, upper)
-    starts = np.clip(rng.uniform(low, high, (count, len(data.y), len(start))), lower, upper)
-    return np.fmin.reduce([fit(data, p0).cost for p0 in starts])
+    starts = np.clip(np.random.default_rng(0).uniform(low, high, (count, len(low))), lower, upper)
+    mask = np.isin(np.arange(len(data.y)), chosen)
+    return np.fmin.reduce([fit(data, p0, mask).cost[chosen] for p0 in starts])
 
 
 def residual_of(member):
@@ -76,7 +73,7 @@ def row(name, data, judged, looped, starts):
     chosen = np.linspace(0, len(data.y) - 1, min(judged, len(data.y))).astype(int)
     fits = [timed(data, p0) for p0 in (None, data.start)]
     costs, seconds = [result.cost[chosen] for result, *_ in fits], [each for _, each, _ in fits]
-    best = np.fmin.reduce([least_of_random_starts(data.take(chosen), starts), *costs])
+    best = np.fmin.reduce([least_of_random_starts(data, chosen, starts), *costs])
     shares = [np.mean(cost <= best * (1 + 1e-4)) for cost in costs]
     few = np.linspace(0, len(chosen) - 1, min(looped, len(chosen))).astype(int)
     for peer in (with_scipy, with_lmfit):
@@ -97,19 +94,21 @@ def main():
     parser = common.parser(__doc__)
     names = [*datasets.SETS, *simulated.NAMES]
     parser.add_argument("sets", nargs="*", help=f"of {', '.join(names)}; by default the real ones")
+    parser.add_argument("--members", type=int, default=50_000, help="the most of a real set")
     parser.add_argument("--judged", type=int, default=2000, help="members that get random starts")
-    parser.add_argument("--looped", type=int, default=200, help="members that the peers fit")
+    parser.add_argument("--looped", type=int, default=100, help="members that the peers fit")
     flags = parser.parse_args()
-    sizes = (2000, 5, 2) if flags.quick else (flags.judged, flags.looped, 30)
+    sizes = (64, 5, 2) if flags.quick else (flags.judged, flags.looped, 30)
     header = ["set", "members", "no guess", "one start", "SciPy", "lmfit"]
     header += ["no guess / one start", "converged", "compiling"]
     rows = []
     for name in flags.sets or (["look_locker"] if flags.quick else datasets.SETS):
         if name in datasets.SETS:
-            data = datasets.SETS[name](common.data_dir())
+            data = datasets.SETS[name](common.data_dir()).sample(flags.members)
         else:
             data = simulated.simulate(name, sizes[0], seed=1)
         rows.append(row(name, data, *sizes))
+        print(*rows[-1], sep="; ", flush=True)
     common.print_table(header, rows)
 
 

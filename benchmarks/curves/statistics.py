@@ -75,7 +75,10 @@ def nist(folder, names):
 
 
 def main():
-    quick = common.parser(__doc__).parse_args().quick
+    parser = common.parser(__doc__)
+    parser.add_argument("--nist", nargs="*", default=nist_problems.MODELS, help="which problems")
+    flags = parser.parse_args()
+    quick = flags.quick
     count = 500 if quick else 20_000
     common.print_table(
         ["95% interval", "covers"], [(k, f"{v:.1%}") for k, v in coverage(count).items()]
@@ -95,7 +98,7 @@ def main():
     header = ["photons", "background", "noise", "converged", "scatter / bound", "x0 covered"]
     common.print_table(header, rows)
     folder = common.data_dir()
-    names = ["Misra1a"] if quick else nist_problems.MODELS
+    names = ["Misra1a"] if quick else flags.nist
     common.print_table(["NIST", "success", "digits of values", "of errors"], nist(folder, names))
     if not quick:
         common.print_table(["OSIPI, no guess", "converged within tolerance"], osipi(folder))

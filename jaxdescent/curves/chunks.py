@@ -18,7 +18,7 @@ from jaxdescent.runtime.threads import in_threads
 _CHUNK_VALUES, _MOST, _FEWEST = 2**19, 2048, 64
 _CHUNKS_PER_CORE = 4
 # A group shares a table, but is padded to whole chunks. Smaller ones are not worth that.
-_SMALLEST_GROUP = 8
+_SMALLEST_GROUP = 32
 
 
 @compiled
@@ -44,14 +44,15 @@ def fit_in_chunks(
         nothing = jax.tree.map(lambda _: None, fields)
         return unfitted(jax.eval_shape(lambda: _fit(plan, nothing, blank)), count)
 
-    # The size does not depend on the mask, so that a new mask compiles nothing.
+    # The size follows the shape of y, so that a new mask compiles nothing.
     size, groups, alike = chunk_size(count, fields, cores), [members], frozenset()
     context = _context(plan, fields)
     if any(field.varies for field in context):
         found = group(context, members, max(len(members) // _SMALLEST_GROUP, 1))
         if found is not None:
             groups, alike = found, frozenset(context)
-            size = min(size, max(1 << (count // len(groups)).bit_length() >> 2, _SMALLEST_GROUP))
+            typical = min(count, 4 * len(members)) // len(groups)
+            size = min(size, max(1 << typical.bit_length() >> 2, _SMALLEST_GROUP))
     chunks = [one[start : start + size] for one in groups for start in range(0, len(one), size)]
 
     def fit(chunk: Indices) -> Estimate:
@@ -83,9 +84,10 @@ def _context(plan: Plan, fields: Member) -> list[Field]:
     """The fields on which the table of a search depends."""
     if plan.design is None:
         return []
-    held = [
-        field
-        for place, field in enumerate(fields.guess)
-        if plan.holds_guess and place not in plan.design.linear.places
+    held = plan.held(fields)
+    limits = [
+        fields.guess[place] if place in held else pair
+        for place, pair in enumerate(zip(fields.lower, fields.upper, strict=True))
+        if place not in plan.design.linear.places
     ]
-    return jax.tree.leaves((fields.x, fields.fixed, fields.lower, fields.upper, held))
+    return jax.tree.leaves((fields.x, fields.fixed, limits))

@@ -34,7 +34,7 @@ def fit_member(plan: Plan, member: Member) -> Estimate:
     if plan.design is None:
         found = solve_member(plan, posed, guess, plan.tol)
     else:
-        found = _search(plan, posed, guess, known)
+        found = _search(plan, posed, member, guess)
     return judge(plan, posed, found, *_uncertainty(plan, posed, found.x))
 
 
@@ -53,25 +53,22 @@ def solve_member(plan: Plan, posed: Posed, start: Vector, tol: Any) -> Found:
     return Found(solution.x, solution.cost, solution.status, solution.steps)
 
 
-def _search(plan: Plan, posed: Posed, guess: Vector, known: np.ndarray) -> Found:
+def _search(plan: Plan, posed: Posed, member: Member, guess: Vector) -> Found:
     assert plan.design is not None
-    data, box = posed.data, posed.box
-    if plan.holds_guess:
-        held = known & ~np.isin(np.arange(len(known)), plan.design.linear.places)
-        if held.any():
-            box = jnp.where(held, guess, box[0]), jnp.where(held, guess, box[1])
+    data, limits = posed.data, list(zip(member.lower, member.upper, strict=True))
+    for place in plan.held(member):
+        limits[place] = member.guess[place], member.guess[place]
     weights = data.weights**2
     if plan.poisson:
         # Counts alone, as variances, would let the empty bins decide.
         weights /= (data.y + data.y.sum() / jnp.maximum(data.counted.sum(), 1) + 0.5) / 2
-    starts = find_starts(posed.curve, box, data.y, weights, plan.design, plan.loss is not None)
+    robust = plan.loss is not None
+    starts = find_starts(posed.curve, plan.anchors, limits, data.y, weights, plan.design, robust)
     if plan.tries_guess:
         starts = jnp.vstack([guess, starts])
-    return (
-        solve_member(plan, posed, starts[0], plan.tol)
-        if len(starts) == 1
-        else _best(plan, posed, starts)
-    )
+    if len(starts) == 1:
+        return solve_member(plan, posed, starts[0], plan.tol)
+    return _best(plan, posed, starts)
 
 
 def _best(plan: Plan, posed: Posed, starts: Float[Array, "starts free"]) -> Found:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxdescent.curves.chunks import fit_in_chunks, fit_traced
 from jaxdescent.curves.curve import Curve
 from jaxdescent.curves.inputs import as_fields, with_members_masked
-from jaxdescent.curves.linear import find_linear
+from jaxdescent.curves.linear import find_anchors, find_linear
 from jaxdescent.curves.members import Field, Indices, Shape
 from jaxdescent.curves.model import Traced
 from jaxdescent.curves.parameters import Parameters
@@ -79,7 +79,10 @@ class Job(NamedTuple):
         # Where a side is open the table is a guess itself, so SciPy's start is tried as well.
         is_open = any(not (n in parameters.lower and n in parameters.upper) for n in searched)
         tries = is_open or (bool(parameters.guess) and not holds)
-        return dataclasses.replace(plan, design=design, holds_guess=holds, tries_guess=tries)
+        anchors = find_anchors(linear, lower, upper, self.model.dtype)
+        return dataclasses.replace(
+            plan, design=design, anchors=anchors, holds_guess=holds, tries_guess=tries
+        )
 
 
 def _example(fields: Member, members: Indices) -> tuple:

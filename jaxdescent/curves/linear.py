@@ -42,8 +42,7 @@ def find_linear(curve: Curve, lower: list, upper: list, dtype: np.dtype) -> Line
         return np.sort(rng.uniform(0.1, 1, leaf.size)).reshape(leaf.shape).astype(leaf.dtype)
 
     curve = jax.tree.map(stand_in, curve)
-    low = np.array([0 if is_traced(bound) else bound for bound in lower], float)
-    high = np.array([np.inf if is_traced(bound) else bound for bound in upper], float)
+    low, high = _known(lower, upper)
 
     def probe() -> Linear:
         with at_width(dtype), np.errstate(all="ignore"):
@@ -52,6 +51,22 @@ def find_linear(curve: Curve, lower: list, upper: list, dtype: np.dtype) -> Line
     # A thread of its own is outside any trace that this call is in.
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(probe).result()
+
+
+def find_anchors(linear: Linear, lower: list, upper: list, dtype: np.dtype) -> np.ndarray:
+    """Values of the linear parameters: from which they are measured, and for taking slopes.
+
+    Slopes are taken inside the bounds and away from zero, where an absolute value has its kink.
+    """
+    low, high = _known(lower, upper)
+    origin = np.zeros_like(low) if linear.homogeneous else np.clip(0, low, high)
+    return np.array([origin, np.clip(np.where(high > 0, 1, -1), low, high)], dtype)
+
+
+def _known(lower: list, upper: list) -> tuple[np.ndarray, np.ndarray]:
+    low = [0 if is_traced(bound) else bound for bound in lower]
+    high = [np.inf if is_traced(bound) else bound for bound in upper]
+    return np.array(low, float), np.array(high, float)
 
 
 def _probe(

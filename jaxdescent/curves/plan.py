@@ -41,9 +41,17 @@ class Plan(eqx.Module):
     absolute: bool = eqx.field(static=True)
     bounded: bool = eqx.field(static=True, default=False)
     design: Design | None = eqx.field(static=True, default=None)  # of the search
+    anchors: Any = None  # of its linear parameters
     # The search holds the parameters that have a guess; or it also tries the guess as a start.
     holds_guess: bool = eqx.field(static=True, default=False)
     tries_guess: bool = eqx.field(static=True, default=False)
+
+    def held(self, member: Member) -> list[int]:
+        """The places of the nonlinear parameters that the search leaves at their guesses."""
+        if self.design is None or not self.holds_guess:
+            return []
+        guessed = [place for place, guess in enumerate(member.guess) if guess is not None]
+        return [place for place in guessed if place not in self.design.linear.places]
 
     def residual(self, free: Vector, args: tuple[Curve, Data]) -> Points:
         if self.poisson:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxdescent.core.linear.dense import Vector, nonzero
+from jaxdescent.core.linear.dense import nonzero
 from jaxdescent.curves.curve import Curve
 from jaxdescent.curves.linear import Linear, solve_in_box
 from jaxdescent.curves.noise import Points
@@ -48,7 +48,8 @@ def design_search(linear: Linear, nonlinear: int, points: int, starts: int | Non
 
 def find_starts(
     curve: Curve,
-    box: tuple[Vector, Vector],
+    anchors: Float[Array, "2 free"],
+    limits: list[tuple[Array, Array]],
     y: Points,
     weights: Points,
     design: Design,
@@ -56,18 +57,20 @@ def find_starts(
 ) -> Starts:
     """The best row of each of the best regions, for squared residuals with these `weights`.
 
-    Under `vmap`, members with the same curve and bounds share a table.
+    Under `vmap`, members share a table if they share the curve and its nonlinear `limits`.
     """
+    linear = [limits[k] for k in design.linear.places]
+    nonlinear = [pair for k, pair in enumerate(limits) if k not in design.linear.places]
 
-    def prepare(curve: Curve, box: tuple[Vector, Vector]) -> _Products:
-        return _products(tabulate(curve, *box, design))
+    def prepare(*context: Any) -> _Products:
+        return _products(tabulate(*context, design=design))
 
-    def rank(products: _Products, box: tuple[Vector, Vector], data: tuple) -> Starts:
-        return _rank(products, box, *data, design, robust)
+    def rank(products: _Products, data: tuple) -> Starts:
+        return _rank(products, *data, design=design, robust=robust)
 
     @custom_vmap
     def search(context: tuple, data: tuple) -> Starts:
-        return rank(prepare(*context), context[1], data)
+        return rank(prepare(*context), data)
 
     @search.def_vmap
     def _(size: int, batched: list, context: tuple, data: tuple) -> tuple[Starts, bool]:
@@ -83,13 +86,13 @@ def find_starts(
         def in_turn(own: tuple, common: tuple, shared: _Products | None) -> Starts:
             def of_member(row: tuple) -> Starts:
                 context, data = eqx.combine(row, common)
-                return rank(prepare(*context) if shared is None else shared, context[1], data)
+                return rank(prepare(*context) if shared is None else shared, data)
 
             return _map(of_member, own, size, 1 << max(_CACHED // entries, 1).bit_length() - 1)
 
         return in_turn(own, common, shared), True
 
-    return search(*lax.stop_gradient(((curve, box), (y, weights))))
+    return search(*lax.stop_gradient(((curve, anchors, nonlinear), (linear, y, weights))))
 
 
 def _map(function: Callable, rows: PyTree, count: int, lanes: int) -> Starts:
@@ -115,7 +118,7 @@ def _products(table: Table) -> _Products:
 
 def _rank(
     products: _Products,
-    box: tuple[Vector, Vector],
+    limits: list[tuple[Array, Array]],
     y: Points,
     weights: Points,
     design: Design,
@@ -132,7 +135,10 @@ def _rank(
         if table.offset is not None:
             squares += gram[count, count] - 2 * right[count]
             right = [right[k] - gram[k, count] for k in range(count)]
-        sides = [[(b[p] - origin[p]) * table.sizes[k] for k, p in enumerate(places)] for b in box]
+        sides = [
+            [(limits[k][end] - origin[p]) * table.sizes[k] for k, p in enumerate(places)]
+            for end in (0, 1)
+        ]
         c, fall = solve_in_box({p: g for p, g in gram.items() if p[1] < count}, right, *sides)
         squares += fall
         return jnp.where(jnp.isfinite(squares) & ~products.undefined, squares, jnp.inf), c

@@ -80,7 +80,8 @@ def fit_shared(job: Job, parameters: Parameters) -> Estimate:
 def _shared_start(job: Job, parameters: Parameters, fields: Member, places: tuple[int, ...]) -> Any:
     xp = jnp if job.staged else np
     box = [xp.stack([side[k].rows(0) for k in places]) for side in (fields.lower, fields.upper)]
-    start = default_start(*box)
+    start = default_start(*map(jnp.asarray, box))
+    start = start if job.staged else np.asarray(start)
     guesses = [parameters.guess.get(name) for name in parameters.shared]
     if any(guess is None for guess in guesses):
         members = job.members()

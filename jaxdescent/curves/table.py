@@ -37,14 +37,11 @@ class Table(NamedTuple):
     sizes: Float[Array, "linear rows"]  # what the columns were divided by
 
 
-def tabulate(curve: Curve, lower: Vector, upper: Vector, design: Design) -> Table:
-    """Simulate curves for the nonlinear parameters, closer together where the shape changes."""
-    linear, dtype = design.linear, lower.dtype
-    others = np.array([k for k in range(len(lower)) if k not in linear.places], int)
-    origin = jnp.zeros_like(lower) if linear.homogeneous else jnp.clip(0, lower, upper)
-    # A slope is taken inside the bounds, where an absolute value has none of its kink.
-    inside = jnp.clip(jnp.where(upper > 0, 1, -1).astype(dtype), lower, upper)
-    directions = np.eye(len(lower), dtype=dtype)[list(linear.places)]
+def tabulate(curve: Curve, anchors: Float[Array, "2 free"], limits: list, design: Design) -> Table:
+    """Curves for nonlinear parameters within their `limits`, closer where the shape changes."""
+    linear, dtype, (origin, inside) = design.linear, anchors.dtype, anchors
+    others = np.array([k for k in range(len(origin)) if k not in linear.places], int)
+    directions = np.eye(len(origin), dtype=dtype)[list(linear.places)]
 
     def simulate(nonlinear: Vector) -> Table:
         point, sloped = origin.at[others].set(nonlinear), inside.at[others].set(nonlinear)
@@ -55,7 +52,7 @@ def tabulate(curve: Curve, lower: Vector, upper: Vector, design: Design) -> Tabl
 
     nonlinear = jnp.zeros((design.rows, 0), dtype)
     if len(others):
-        grids, shares, lengths = _spacing(simulate, curve.x, lower[others], upper[others])
+        grids, shares, lengths = _spacing(simulate, curve.x, *jnp.array(limits).T)
         nonlinear = _quantiles(grids, shares, _stratified(lengths, design))
     return jax.vmap(simulate, out_axes=Table(0, 0, 1, 1))(nonlinear)  # type: ignore[arg-type]
 

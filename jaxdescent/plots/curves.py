@@ -166,7 +166,7 @@ def _draw_many(fit: CurveFit, chosen: np.ndarray, panels: Any) -> Any:
             _show(one, values, name, vmin=low, vmax=high)
         else:
             margin = 1e-6 * max(abs(low), abs(high))
-            one.hist(values[np.isfinite(values)], 40, (low - margin, high + margin))
+            one.hist(values[np.isfinite(values)], bins=40, range=(low - margin, high + margin))
             one.set(xlabel=name, ylabel="members" if one is axes[0] else None)
     for spare in axes[len(shown) :]:
         spare.remove()

@@ -54,7 +54,7 @@ def test_bad_and_masked_members_cost_the_others_nothing(scan, fitted, tmp_path, 
     y[:] = scan.y
     y[0, 0], y[0, 1], y[0, 2], y[0, 3, 2:], y[0, 4, 5] = 0, 7, np.nan, np.nan, np.inf
     mask, reports = np.arange(20).reshape(4, 5) < 17, []
-    jd.curve_fit(scan.model, scan.t, scan.y)
+    jd.curve_fit(scan.model, scan.t, scan.y)  # compiles, if the fixture's program was let go
     compilations.clear()
     fit = jd.curve_fit(scan.model, scan.t, y, mask=mask, progress=lambda *a: reports.append(a))
     assert not compilations and reports[-1] == (17, 17)

@@ -28,7 +28,7 @@ def test_the_search_finds_the_best_minimum_where_x_differs_by_slice():
     truth = rng.uniform((200, 200, 1.6), (2500, 900, 2), (100, 2, 3))
     y = datasets.inversion_recovery(t, *np.moveaxis(truth, -1, 0)[..., None], xp=np)
     y = np.abs(rng.normal(y, 15))
-    bounds = {"t1": (1, 4000), "m0": (0, 1e7), "efficiency": (1.5, 2)}
+    bounds = {"t1": (1, 4000), "m0": (0, 9 * y.max(axis=2)), "efficiency": (1.5, 2)}
     fit = jd.curve_fit(datasets.inversion_recovery, t, y, bounds=bounds)
     least = np.stack([least_cost_on_a_grid(t[k], y[:, k]) for k in range(2)], axis=1)
     assert np.mean(fit.cost <= least * (1 + 1e-4)) >= 0.99

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import jaxdescent as jd
 
@@ -21,7 +22,7 @@ def test_a_search_under_jit_and_vmap_returns_the_whole_result(scan, fitted):
     assert_allclose(fit.predict(scan.t)[mask], fitted.predict()[mask], rtol=1e-6)
 
 
-def test_derivatives_by_the_data_and_by_what_the_model_closes_over(scan, fitted):
+def test_derivatives_by_the_data_and_by_what_the_model_closes_over(scan):
     y = scan.y[0, :2].copy()
     y[0, 3], y[1] = np.nan, np.nan
 
@@ -31,10 +32,12 @@ def test_derivatives_by_the_data_and_by_what_the_model_closes_over(scan, fitted)
 
     value, (by_y, by_unit) = jax.value_and_grad(rate, (0, 1))(y, 1.0)
     assert_allclose(by_unit, -value, rtol=1e-6)
-    moved = scan.y.copy()
-    moved[0, :2] = y[0] + 1e-4 * np.outer([1, -1], np.cos(scan.t))
-    up, down = jd.curve_fit(scan.model, scan.t, moved).params["rate"][0, :2]
-    assert_allclose(by_y[0] @ np.cos(scan.t), (up - down) / 2e-4, rtol=1e-3)
+    options = {"nan_policy": "omit", "xtol": 1e-14, "ftol": 1e-14}
+    up, down = (
+        optimize.curve_fit(scan.in_numpy, scan.t, y[0] + step * np.cos(scan.t), **options)[0][1]
+        for step in (1e-3, -1e-3)
+    )
+    assert_allclose(by_y[0] @ np.cos(scan.t), (up - down) / 2e-3, rtol=1e-3)
     assert by_y[0, 3] == 0 and (by_y[1] == 0).all()
 
 
