@@ -86,7 +86,8 @@ def _apply(equation: Any, *operands: Any) -> list[Array]:
     if primitive is lax.reduce_sum_p and _is_short(operands[0], params["axes"]):
         return [reduce(operator.add, _terms(operands[0], params["axes"]))]
     if primitive is lax.dot_general_p and _is_short(operands[0], params["dimension_numbers"][0][0]):
-        return [_product(operands, *params["dimension_numbers"], equation.outvars[0].aval.dtype)]
+        summed, batch = params["dimension_numbers"]
+        return [_product(operands, summed, batch, equation.outvars[0].aval.dtype)]
     with equation.ctx.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(params))
     return results if primitive.multiple_results else [results]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,8 +35,8 @@ def solve_blocks(
     history: bool,
     progress: Any,
 ) -> Solution:
-    shown = progress is not None and progress is not False
-    if shown and not callable(progress):
+    shown = callable(progress)
+    if not (shown or progress is None or progress is False):
         raise TypeError(f"progress must be True, or a function (done, total), not {progress!r}")
     traced = is_traced((formulation, method, tol))
     if shown and traced:
@@ -81,7 +80,7 @@ def _step_by_step(
     tol: float | None,
     max_steps: int | None,
     history: bool,
-    progress: Callable,
+    progress: Any,
 ) -> Solution:
     """The same loop, with each turn a call of its own, so that compiled code has no callback."""
     formulation, points = jax.device_put(formulation), []
@@ -122,7 +121,7 @@ def _advance(
     return state, dataclasses.replace(point, x=problem.as_point(point.x))
 
 
-def _report(progress: Callable, done: int, total: int, cost: Any) -> None:
+def _report(progress: Any, done: int, total: int, cost: Any) -> None:
     try:
         wants_cost = "cost" in inspect.signature(progress).parameters
     except ValueError:  # it has no signature

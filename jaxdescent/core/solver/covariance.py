@@ -98,7 +98,8 @@ def covariance(
         return Covariance(*marginals(residual, x, sigma=sigma, mask=mask, **options)[:3])
     named = None if linear_solver in ("auto", "direct") else linear_solver
     refuse_without_blocks(**options, linear_solver=named)
-    closed, x, dtype = read_point(residual, x, args)
+    function: Any = residual
+    closed, x, dtype = read_point(function, x, args)
     mask = None if mask is None else _read_mask(mask, closed.shapes)
     return _in_chunks(closed, x, dtype, sigma, read_bounds(bounds, x), mask, read_loss(loss))
 

@@ -1,6 +1,7 @@
 """`covariance` for `ResidualBlocks`: marginal blocks, without the whole matrix."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -119,7 +120,7 @@ def _marginals(
         return Marginals(diagonal, errors, rank, {})
 
     # A variable of the pattern may hold several of the user's, side by side.
-    starts = np.cumsum([0, *map(np.prod, problem.tangent.shapes)]).tolist()
+    starts = np.cumsum([0, *map(math.prod, problem.tangent.shapes)]).tolist()
     names, columns = dict(zip(starts, sorted(formulation.x0), strict=False)), []
     for variable in pattern.variables:
         cuts = np.cumsum([0, *(width for _, width in variable.spans)]).tolist()

@@ -95,6 +95,19 @@ def test_compare_and_newton_at_a_saddle():
     np.testing.assert_allclose(found.x["a"], [[1], [0]], atol=1e-6)
 
 
+def test_covariance_and_derivatives_with_x64_off():
+    def first_step(measured):
+        blocks = jd.ResidualBlocks(difference, [("h", [0, 1, 0]), ("h", [1, 2, 2])], measured)
+        x = jd.least_squares(blocks, {"h": np.zeros(3)}, fixed={"h": 0}).x
+        return x["h"][1], jd.covariance(jax.lax.stop_gradient(blocks), {"h": np.zeros(3)}, sigma=1)
+
+    with jax.enable_x64(False):
+        gradient, spread = jax.jit(jax.grad(first_step, has_aux=True))(jnp.array([1, 1, 3.5]))
+    np.testing.assert_allclose(gradient, np.array([2, -1, 1]) / 3, 1e-5)
+    assert spread.rank == 2 and np.isinf(spread.standard_errors["h"]).all()
+    np.testing.assert_allclose(spread.matrix["h"], np.full((3, 1, 1), 2 / 9), 1e-5)
+
+
 def test_tiles_with_unrolled_sums_compute_what_vmap_does():
     def function(matrix, vector):
         products = jnp.einsum("bij,bjk->bki", matrix, matrix.mT[..., :2]), vector @ matrix[0]

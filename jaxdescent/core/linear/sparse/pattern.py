@@ -3,6 +3,7 @@
 This is the symbolic half of the work. It is done in NumPy, once for each structure.
 """
 
+import dataclasses
 import importlib.util
 from itertools import combinations, combinations_with_replacement
 from typing import Any, Literal, NamedTuple
@@ -32,7 +33,8 @@ _PAIRS_PER_COUPLING, _FEW_PAIRS = 40, 1_000_000
 _TILE, _LONGEST_RUN = 8192, 64
 
 
-class Variable(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Variable:
     """Blocks of one size. Arrays that are always indexed alike are one variable, side by side."""
 
     count: int
@@ -77,15 +79,15 @@ class Pattern(eqx.Module):
 
     def split(self, vector: Vector) -> Parts:
         return [
-            jnp.hstack([vector[at : at + count * width].reshape(count, -1) for at, width in spans])
-            for count, spans in self.variables
+            jnp.hstack([vector[at : at + v.count * w].reshape(-1, w) for at, w in v.spans])
+            for v in self.variables
         ]
 
     def join(self, parts: Parts) -> Vector:
         pieces = {}
-        for (_, spans), part in zip(self.variables, parts, strict=True):
+        for variable, part in zip(self.variables, parts, strict=True):
             start = 0
-            for at, width in spans:
+            for at, width in variable.spans:
                 pieces[at], start = part[:, start : start + width].ravel(), start + width
         return jnp.concatenate([pieces[at] for at in sorted(pieces)])
 

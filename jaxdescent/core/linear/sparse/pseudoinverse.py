@@ -173,7 +173,8 @@ def _pins(gauges: Basis, null: Bool[Array, " k"]) -> Vector:
     def pin(carry: tuple, wanted: Array) -> tuple:
         rest, pins = carry
         squares = jnp.sum(rest**2, axis=0)
-        place = jnp.argmax(squares)
+        # JAX cannot lower an argmax of float64 while x64 is off.
+        place = jnp.where(squares == squares.max(), jnp.arange(len(squares)), 0).max()
         rest -= jnp.outer(rest[:, place], rest[:, place] @ rest) / nonzero(squares[place])
         return (rest, pins.at[place].add(wanted.astype(pins.dtype))), None
 
