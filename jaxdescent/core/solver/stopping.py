@@ -178,6 +178,7 @@ class ConvergenceTest:
             settled = (decrement >= 0) & (decrement <= 2 * self.negligible_reduction)
             settled |= False if step.settled is None else step.settled
             arrived, stationary = arrived | settled, stationary | (trusted & settled)
+            stationary &= ~self._underflows()
         idle = faded & (jnp.abs(slope) <= self.eps * self.squared_length)
         escaping = ~step.convex & moves
         stop = stuck | ((arrived | idle) & ~escaping)
@@ -202,6 +203,14 @@ class ConvergenceTest:
             grown &= jnp.isinf(jnp.where(self.x > 0, problem.upper, problem.lower))
         outwards = jnp.isfinite(step.full) & (step.full * jnp.sign(self.x) > self.magnitudes / 2)
         return (grown & outwards).any() & (self.steps >= 3 * _WINDOW)
+
+    def _underflows(self) -> Bool[Array, ""]:
+        """Whether squares are too small for a fall in cost to show, as float32 allows."""
+        scales = self.scales
+        size = jnp.maximum(scales.start_length, (scales.columns * scales.magnitudes).max())
+        least = 30 * (float(jnp.finfo(size.dtype).tiny) / self.eps) ** 0.5
+        unseen = (self.slopes > 0) & ((scales.columns == 0) | (size < least))
+        return unseen.any() | ((size > 0) & (size < least))
 
     def _faded(self, shrinkage: float, effect: float) -> Bool[Array, " n"]:
         shrunk = self.columns < shrinkage * self.scales.columns

@@ -46,12 +46,14 @@ def test_new_data_compile_nothing_and_are_read_as_they_are_now(compilations):
 
 def test_a_failed_member_of_a_batch_spoils_no_other_nor_raises():
     ends = [("height", [0, 1, 0]), ("height", [1, 2, 2])]
-    blocks = jd.ResidualBlocks(difference, ends, np.array([[1, 1, 3.5], [1, np.nan, 1]]))
+    blocks = jd.ResidualBlocks(
+        difference, ends, np.array([[1, 1, 3.5], [1, np.nan, 1], [1e-25, 0, 0]])
+    )
     method = jd.LevenbergMarquardt(linear_solver="sparse_cholesky")
     start = {"height": np.array([0, 0, 0, np.nan], np.float32)}
     with jax.enable_x64(False):
         found = jax.vmap(lambda one: jd.least_squares(one, start, method=method))(blocks)
-    assert found.status.tolist() == [jd.Status.CONVERGED, jd.Status.NON_FINITE]
+    assert found.status.tolist() == [jd.Status.CONVERGED, jd.Status.NON_FINITE, jd.Status.STALLED]
     assert found.x["height"].dtype == np.float32
     np.testing.assert_allclose(np.diff(found.x["height"][0]), [1.5, 1.5, np.nan], atol=2e-3)
 
