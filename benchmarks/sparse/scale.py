@@ -1,5 +1,8 @@
 """Time for a step, and memory, on simulated scenes of Ladybug's size and ten times that."""
 
+import functools
+import time
+
 import jax
 import jax.numpy as jnp
 
@@ -7,28 +10,38 @@ import jaxdescent as jd
 from benchmarks import common
 from benchmarks.sparse import problems
 
+STEPS = 6
+
+
+def timed(function, *arguments):
+    """The result of a call, and the least processor time of three, summed over all cores."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        result = jax.block_until_ready(function(*arguments))
+        times.append(time.process_time() - start)
+    return result, min(times)
+
 
 def measure(cameras, points):
     task = problems.bundle_adjustment(problems.simulated_scene(cameras, points))
-    program, _ = common.compiled(jd.least_squares, task.blocks(), task.start)
-    found, seconds = common.timed(
-        program, task.blocks(), task.start, repeats=3 if points < 10_000 else 1
-    )
+    solve = functools.partial(jd.least_squares, max_steps=STEPS)
+    program, _ = common.compiled(solve, task.blocks(), task.start)
+    found, seconds = timed(program, task.blocks(), task.start)
     memory = program.memory_analysis()
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return len(task.args), found, seconds / (int(found.steps) + 1), size
+    return len(task.args), seconds / (int(found.steps) + 1), size
 
 
 def gradient_cost(cameras, points):
     """The time that `grad` adds to a solve that takes no step, in seconds."""
     task = problems.bundle_adjustment(problems.simulated_scene(cameras, points))
-    start = task.solve().x
 
     def focal(pixels):
         blocks = task._replace(args=pixels).blocks()
-        return jnp.mean(jd.least_squares(blocks, start, max_steps=0).x["cameras"][:, 6])
+        return jnp.mean(jd.least_squares(blocks, task.start, max_steps=0).x["cameras"][:, 6])
 
-    seconds = [common.timed(jax.jit(f), task.args)[1] for f in (focal, jax.value_and_grad(focal))]
+    seconds = [timed(jax.jit(f), task.args)[1] for f in (focal, jax.value_and_grad(focal))]
     return seconds[1] - seconds[0]
 
 
@@ -37,18 +50,17 @@ def main():
     parser.add_argument("--gradient", action="store_true", help="also time a derivative")
     flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    sizes = [(8, 200)] if flags.quick else [(49, 7776), (49, 77_760), (490, 77_760)]
+    sizes = [(8, 200)] if flags.quick else [(49, 7776), (49, 77_760)]
     results, rows = [measure(*size) for size in sizes], []
-    for size, (count, found, seconds, memory) in zip(sizes, results, strict=True):
-        times = f"{1e3 * seconds:.1f} ({seconds / results[0][2]:.1f}×)"
-        space = f"{memory / 1e6:.0f} ({memory / results[0][3]:.1f}×)"
-        status = jd.Status(int(found.status)).name
-        rows.append([*(f"{n:,}" for n in (*size, count)), int(found.steps), status, times, space])
-    header = ["Cameras", "Points", "Observations", "Steps", "Status", "Step (ms)", "Memory (MB)"]
+    for size, (count, seconds, memory) in zip(sizes, results, strict=True):
+        times = f"{1e3 * seconds:.1f} ({seconds / results[0][1]:.1f}×)"
+        space = f"{memory / 1e6:.0f} ({memory / results[0][2]:.1f}×)"
+        rows.append([*(f"{n:,}" for n in (*size, count)), times, space])
+    header = ["Cameras", "Points", "Observations", "Step (CPU ms)", "Memory (MB)"]
     common.print_table(header, rows)
     if flags.gradient:
         print(
-            f"A gradient by all pixels costs {gradient_cost(*sizes[0]) / results[0][2]:.1f} steps."
+            f"A gradient by all pixels costs {gradient_cost(*sizes[0]) / results[0][1]:.1f} steps."
         )
 
 
