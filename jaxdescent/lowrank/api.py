@@ -81,7 +81,7 @@ def factorize(
         jacobian: `"full"` gives Chen's Gauss-Newton matrix. `"kaufman"` drops the term of the
             Jacobian that vanishes with the errors, and is faster. Exact Hessians ignore this.
         agree: Stop once this many starts have ended at the least cost, and one more for each other
-            minimum that was found.
+            minimum that was found. Starts that average over 30 steps ask for at least one more.
         tol, max_steps, history: As for `least_squares`, for each solve.
         progress: Called after each start, with their number, its cost and the least so far.
         mesh: Devices among which to divide the longer side of the matrix.

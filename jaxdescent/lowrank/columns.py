@@ -79,9 +79,8 @@ def _orthogonalize(
             stray -= ridge * short_sum(inverse * coefficients[:, None], 2)
         errors -= short_sum(q * panels.from_tiles(stray)[:, :, None], 1)
         coefficients += short_sum(inverse * stray[:, :, None], 1)
-    return ColumnFits(
-        q, errors, coefficients, inverse, jnp.where(scales == 0, combinations[:, :rank], 0)
-    )
+    null = jnp.where(scales == 0, combinations[:, :rank], 0)
+    return ColumnFits(q, errors, coefficients, inverse, null)
 
 
 def _slot(array: Array, index: Array) -> Array:
@@ -104,7 +103,6 @@ def cost_of(fits: ColumnFits, ridge: Scalar | None) -> Scalar:
 
 
 def add_gradient(gradient: Basis, panels: Panels, fits: ColumnFits) -> Basis:
-    pulls = (panels.sqrt_weights * fits.errors)[:, None] * panels.from_tiles(fits.coefficients)[
-        :, :, None
-    ]
+    coefficients = panels.from_tiles(fits.coefficients)[:, :, None]
+    pulls = (panels.sqrt_weights * fits.errors)[:, None] * coefficients
     return panels.add_to_rows(gradient, -pulls)

@@ -66,10 +66,8 @@ class VariableProjection(Problem):
     def _penalized(self, first_order: FirstOrder, x: Basis) -> FirstOrder:
         if self.ridge is None:
             return first_order
-        cost, trace = (
-            first_order.cost + self.ridge * jnp.sum(x**2) / 2,
-            first_order.trace + self.ridge * x.size,
-        )
+        cost = first_order.cost + self.ridge * jnp.sum(x**2) / 2
+        trace = first_order.trace + self.ridge * x.size
         return FirstOrder(cost, first_order.gradient + self.ridge * x, trace)
 
     def cost(self, x: Basis) -> Scalar:
@@ -96,9 +94,8 @@ class VariableProjection(Problem):
 
     def stationarity(self, x: Basis, step: Vector) -> Vector:
         step = step.reshape(x.shape)
-        return (
-            self.expand(x + step, None)[0].gradient + self._gauge(x, True).penalty_product(step)
-        ).ravel()
+        gradient = self.expand(x + step, None)[0].gradient
+        return (gradient + self._gauge(x, True).penalty_product(step)).ravel()
 
     def _gauge(self, x: Basis, exact: bool) -> GaugeFixing:
         return GaugeFixing(x, self.ridge, self.unobserved, self.typical_curvature, exact)
@@ -158,10 +155,8 @@ class VariableProjection(Problem):
         blocks: Float[Array, "m rank rank"] = model.extra[1]
         # The floor is for rows with fewer entries than the rank, whose blocks are singular.
         size = jnp.trace(blocks, axis1=1, axis2=2)[:, None] + model.diagonal.reshape(x.shape)
-        floor = (
-            self.precision(x) ** 0.5 * nonzero(size)
-            + self.typical_curvature * self.unobserved[:, None]
-        )
+        floor = self.precision(x) ** 0.5 * nonzero(size)
+        floor += self.typical_curvature * self.unobserved[:, None]
         added = shift.reshape(x.shape) + floor + (0 if self.ridge is None else self.ridge)
         inverses = jnp.linalg.inv(
             blocks + added[:, None] * jnp.eye(x.shape[1], dtype=x.dtype)[None]

@@ -35,6 +35,7 @@ Progress = Callable[[int, float, float], object]
 # The solve of the easier problem only has to find the right valley.
 _GUIDED_STEPS, _GUIDED_TOL = 30, 1e-2
 _GUIDED_EVERY = 3
+_EASY_STEPS = 30  # more than a start takes where entries are missing at random
 _MOST_MINIMA = 16  # that are told apart
 
 
@@ -67,9 +68,13 @@ class SearchState(NamedTuple):
         return cls(placeholder, *fields)
 
     def is_done(self, options: SearchOptions) -> Bool[Array, ""]:
-        """Each further minimum shows how easily starts could agree on a wrong one."""
+        """Each other minimum shows how easily starts could agree on a wrong one.
+
+        Long descents are a sign of such minima, before any has been met.
+        """
         xp = module_of(self)
-        others = xp.maximum(xp.isfinite(self.minima).sum() - 1, 0)
+        is_rugged = (self.steps > _EASY_STEPS * self.starts) & (options.agree > 1)
+        others = xp.maximum(xp.isfinite(self.minima).sum() - 1, is_rugged)
         return (self.starts >= options.restarts) | (self.agreeing >= options.agree + others)
 
 
@@ -122,7 +127,7 @@ def _is_guided(options: SearchOptions, index: Any, guided_agrees: Any) -> Bool[A
 
 def _from_start(data: Normalized, options: SearchOptions, index: Any, guided: Any) -> Solution:
     """One start's solution: traced if the arguments are, and otherwise in NumPy arrays."""
-    xp = jnp if is_traced(index) else np
+    xp = jnp if is_traced((data, index)) else np
     fetch = jax.device_get if xp is np else lambda tree: tree
     limits = Limits(options.tol, options.max_steps, options.history_rows)
     basis = None if options.init is None else fetch(options.init / data.units.basis)

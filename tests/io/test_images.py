@@ -1,12 +1,14 @@
 import json
 import struct
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
+from jaxdescent.cli.main import main
 from jaxdescent.image.convert import to_grey
 from jaxdescent.io import draw_points, read_annotations, read_image, write_image
 
@@ -124,3 +126,12 @@ def test_draw_points():
     assert drawn[10, 30].tolist() == drawn[3, 7].tolist() == [0, 255, 0]
     assert_allclose(np.argwhere(drawn[:, 20:, 1]).mean(axis=0), [10, 10])
     assert not drawn[10, 7].any() and not image.any()
+
+
+def test_a_folder_with_a_flawed_photo_is_predicted_whole(tmp_path):
+    Image.fromarray(GREY).save(tmp_path / "a.png", exif=b"junk")
+    Image.fromarray(GREY).save(tmp_path / "b.png")
+    model, output = Path(__file__).parent / "saved" / "landmarks_v1.safetensors", tmp_path / "a.csv"
+    arguments = [model, tmp_path, "--box", 0, 0, 7, 5, "--output", output]
+    assert not main(["landmarks", "predict", *map(str, arguments)])
+    assert [path.name for path in read_annotations(output).images.paths] == ["a.png", "b.png"]

@@ -18,6 +18,8 @@ from jaxdescent.lowrank import factorize, restarts
         # A guided start that holds the best cost is not asked to confirm it.
         ([1, 2, 2, 2, 2, 2, 2], {"restarts": 7}, [0], 1),
         ([3, 2, 2, 1, 2, 2, 2], {"restarts": 7}, [0, 3], 1),
+        ([1, 1, 1], {"max_steps": 90}, [0], 3),
+        ([1], {"max_steps": 90, "agree": 1}, [0], 1),
         ([np.nan, 1, 1], {}, [0], 2),
         ([2, 1, 1, 1], {"init": np.eye(12, 2), "restarts": 9}, [1], 3),
     ],
@@ -28,8 +30,9 @@ def test_agreement(monkeypatch, draw, costs, options, guided, agreeing):
     def scripted(data, options, index, is_guided):
         were_guided.extend([index] if is_guided else [])
         cost = np.float64(costs[index])
+        steps = options.max_steps % 100  # few, unless the case says otherwise
         status = jd.Status.CONVERGED if cost > 0 else jd.Status.NON_FINITE
-        return jd.Solution(np.eye(12, 2), cost, cost, np.int32(1), np.int32(status), cost > 0)
+        return jd.Solution(np.eye(12, 2), cost, cost, steps, np.int32(status), cost > 0)
 
     monkeypatch.setattr(restarts, "_from_start", scripted)
     fit = factorize(draw(0)[0], 2, progress=lambda *call: least.append(call[1:]), **options)
