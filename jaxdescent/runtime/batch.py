@@ -13,7 +13,7 @@ from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import as_array, is_traced
 from jaxdescent.runtime.members import count_members, store_chunk
 from jaxdescent.runtime.sharding import collect, flat_mesh, map_members, round_up, spread
-from jaxdescent.runtime.snapshots import snapshot
+from jaxdescent.runtime.snapshots import snapshot_of
 from jaxdescent.runtime.threads import count_cores, in_threads
 from jaxdescent.runtime.tracing import Closed
 
@@ -61,7 +61,7 @@ def batch(
         raise TypeError("jd.batch compiles its own chunks; under jit or grad, use jax.vmap")
     count, mesh = count_members("batched", batched), flat_mesh(mesh)
     first = jax.tree.map(lambda leaf: _rows(leaf, 0, 1, 1)[0, ...], batched)
-    closed = snapshot("function", lambda member, _: function(*member), (first,), None)
+    closed = snapshot_of("function", function, *first)
     cores = count_workers(cores, mesh, closed.program.operations)
     if chunk_size is None:
         each = sum(leaf.nbytes for leaf in jax.tree.leaves(first))
@@ -115,4 +115,4 @@ def _rows(array: Any, start: int, count: int, size: int) -> np.ndarray | jax.Arr
 
 @compiled
 def _run(function: Closed, chunk: tuple, mesh: Mesh | None) -> PyTree:
-    return map_members(lambda member, function: function(member), chunk, function, mesh)
+    return map_members(lambda member, function: function(*member), chunk, function, mesh)

@@ -20,8 +20,5 @@ _mark_p = Primitive("jaxdescent_forward_only")
 _mark_p.def_impl(lambda tangent, message: tangent)
 _mark_p.def_abstract_eval(lambda tangent, message: tangent)
 ad.deflinear2(_mark_p, _refuse)
-batching.primitive_batchers[_mark_p] = lambda a, dims, message: (
-    forward_only(a[0], message),
-    dims[0],
-)
+batching.primitive_batchers[_mark_p] = lambda a, dims, **rest: (_mark_p.bind(*a, **rest), dims[0])
 mlir.register_lowering(_mark_p, lambda _, tangent, message: [tangent])

@@ -42,6 +42,11 @@ def snapshot(name: str, function: Callable, examples: tuple, args: PyTree) -> Cl
     raise failures[min(1, len(failures) - 1)]
 
 
+def snapshot_of(name: str, function: Callable, *examples: PyTree) -> Closed:
+    """`snapshot`, for a function that takes no `args`."""
+    return snapshot(name, lambda *given: function(*given[:-1]), examples, None)
+
+
 def _snapshot(name: str, function: Callable, examples: tuple, args: PyTree) -> Closed:
     leaves, structure = jax.tree.flatten(args)
     data = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, DATA)}

@@ -21,7 +21,9 @@ from jaxdescent.runtime.checks import check_count
 from jaxdescent.runtime.inputs import as_parameters
 from jaxdescent.runtime.loops import in_chunks
 from jaxdescent.runtime.saving import saveable
-from jaxdescent.runtime.trees import Layout
+from jaxdescent.runtime.snapshots import snapshot_of
+from jaxdescent.runtime.tracing import Closed
+from jaxdescent.runtime.trees import Layout, cast_like
 from jaxdescent.sdm.partitions import Features, Partition
 
 
@@ -86,6 +88,15 @@ class Cascade(Method):
     @property
     def _default_steps(self) -> int:
         return self.stages
+
+    def _captured(self, point: PyTree) -> Method:
+        partition, difference = self._partition, self._difference
+        if partition is None or self._hint is None or Layout.of(self._hint) != Layout.of(point):
+            return self
+        if difference is not None:
+            difference = snapshot_of("difference", difference, point, point)
+        partition = partition._captured(point, *self.weights.shape[-2:])
+        return dataclasses.replace(self, _partition=partition, _difference=difference)
 
     def _step(self, stage: Array | int, region: Array | int, features: Features) -> Vector:
         place = (stage, region)[: self.weights.ndim - 2]
@@ -193,5 +204,6 @@ def flat_difference(difference: Callable | None, target: PyTree, x: PyTree) -> V
         raise ValueError(
             f"a hint must be shaped like x0, {Layout.of(x).shapes}, not {Layout.of(target).shapes}"
         )
+    target = cast_like(target, x) if isinstance(difference, Closed) else target
     step = jax.tree.map(jnp.subtract, target, x) if difference is None else difference(target, x)
     return Layout.of(step).flatten(step)

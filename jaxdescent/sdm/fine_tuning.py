@@ -14,6 +14,8 @@ from jaxdescent.core.problems.formulation import Function
 from jaxdescent.runtime import checks
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.members import AUTO
+from jaxdescent.runtime.snapshots import snapshot_of
+from jaxdescent.runtime.tracing import Closed
 from jaxdescent.runtime.trees import all_finite, select
 from jaxdescent.sdm.cascade import Cascade
 from jaxdescent.sdm.partitions import Partition
@@ -83,15 +85,16 @@ def fine_tune(
     original = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *stages)
     before, samples = measured(original), Progression(sets[:1], partition, False, bias).sets[0]
     unit = max(before.errors[0][-1], 1e-6 * before.errors[0][0]) ** 2
-    rechoose = partition if cascade._hinted else None
+    rechoose = samples.captured(partition) if cascade._hinted and partition else None
 
     change = jax.tree.map(jnp.zeros_like, original)
     state = optimizer.init(change)
+    update = snapshot_of("optimizer", optimizer.update, change, state, change)
     draws = np.random.default_rng(checks.seed_of(key))
     for step in range(steps):
         batch = samples.take(draws.choice(len(samples), min(batch_size, len(samples)), False))
         change, state = _descend(
-            optimizer, change, state, original, samples.task, batch, rechoose, unit
+            update, change, state, original, samples.task, batch, rechoose, unit
         )
         if progress is not None:
             progress(step + 1, steps)
@@ -111,7 +114,7 @@ def _changed(original: Maps, change: Maps) -> Maps:
 
 @compiled
 def _descend(
-    optimizer: Any,
+    update: Closed,
     change: Maps,
     state: PyTree,
     original: Maps,
@@ -130,6 +133,6 @@ def _descend(
         return jax.vmap(lambda one: task.error(lax.scan(stage, one, maps)[0]))(batch).mean() / unit
 
     gradient = jax.grad(error)(change)
-    updates, next_state = optimizer.update(gradient, state, change)
+    updates, next_state = update(gradient, state, change)
     stepped = jax.tree.map(jnp.add, change, updates)
     return select(all_finite(gradient), (stepped, next_state), (change, state))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -14,6 +15,7 @@ from jaxdescent.core.linear.dense import Vector
 from jaxdescent.runtime.checks import check_count, check_function
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.saving import saveable
+from jaxdescent.runtime.snapshots import snapshot_of
 from jaxdescent.sdm.regression import Moments
 
 Features = Float[Array, " features"]
@@ -38,6 +40,10 @@ class Partition(eqx.Module):
         `moments()` makes a pass over the samples: each row of its features is an update, followed
         by the features.
         """
+        return self
+
+    def _captured(self, point: Any, outputs: int, features: int) -> "Partition":
+        """With any function of the user's traced as it is now, for a point like this."""
         return self
 
 
@@ -171,6 +177,11 @@ class Regions(Partition):
     @property
     def count(self) -> int:
         return self.number
+
+    def _captured(self, point: Any, outputs: int, features: int) -> Partition:
+        dtype = jax.tree.leaves(point)[0].dtype
+        vectors = (jax.ShapeDtypeStruct((size,), dtype) for size in (outputs, features))
+        return Regions(snapshot_of("function", self.function, point, *vectors), self.number)
 
     def _region(self, x: Any, update: Vector, features: Features) -> Int[Array, ""]:
         region = jnp.asarray(self.function(x, update, features))

@@ -131,7 +131,7 @@ class Progression:
     def _assigned(self, samples: Samples) -> Samples:
         if self.partition is None:
             return samples
-        region = samples.map(Task.region, self.partition)
+        region = samples.map(Task.region, samples.captured(self.partition))
         if region.min() < 0 or region.max() >= self.regions:
             raise ValueError(
                 f"partition gave regions from {region.min()} to {region.max()}, "

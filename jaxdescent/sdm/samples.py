@@ -20,7 +20,7 @@ from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import as_parameters, float_width
 from jaxdescent.runtime.members import AUTO, count_members, split_members, store_chunk
 from jaxdescent.runtime.sharding import collect, flat_mesh, round_up, spread
-from jaxdescent.runtime.snapshots import snapshot
+from jaxdescent.runtime.snapshots import snapshot, snapshot_of
 from jaxdescent.runtime.tracing import Closed
 from jaxdescent.runtime.trees import Layout
 from jaxdescent.sdm.cascade import flat_difference
@@ -142,6 +142,10 @@ class Samples:
     def fit_partition(self, partition: Partition) -> Partition:
         return partition._fitted(self.sizes()[0], lambda: self.moments(row=_joint_row))
 
+    def captured(self, partition: Partition) -> Partition:
+        point = example_of(self.task.layout.unflatten(self.x[0]), self.x.dtype)
+        return partition._captured(point, *self.sizes())
+
     def in_every_region(self, count: int) -> "Samples":
         region = np.tile(np.arange(count, dtype=np.int32), len(self))
         return dataclasses.replace(self, x=np.repeat(self.x, count, axis=0), region=region)
@@ -184,9 +188,9 @@ def _task(
     closed = snapshot("residual", of_sample, (point, first), shared)
     if retract is None or difference is None:
         return Task(closed, None, None, Layout.of(point))
-    between = snapshot("difference", lambda y, x, _: difference(y, x), (point, point), None)
+    between = snapshot_of("difference", difference, point, point)
     step = example_of(between.shapes, jax.tree.leaves(point)[0].dtype)
-    move = snapshot("retract", lambda x, step, _: retract(x, step), (point, step), None)
+    move = snapshot_of("retract", retract, point, step)
     return Task(closed, move, between, Layout.of(point))
 
 

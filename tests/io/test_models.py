@@ -52,6 +52,11 @@ def test_a_cascade_comes_back_whole(tmp_path, options):
     chex.assert_trees_all_equal(jd.load(str(tmp_path / "m")), model, strict=True)
 
 
+def test_the_saved_methods_open():
+    geodesic = jd.LevenbergMarquardt(damping="nielsen", geodesic=True)
+    assert jd.load(SAVED / "methods_v1.safetensors") == jd.Chain(jd.Dogleg(), geodesic)
+
+
 def test_float64_survives_a_session_without_it(path, tmp_path):
     with jax.enable_x64(False):
         cascade = jd.load(path)

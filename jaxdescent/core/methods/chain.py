@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxdescent.core.methods.method import Method, check_method
 from jaxdescent.core.problems.problem import Point, Problem
@@ -38,6 +39,9 @@ class Chain(Method):
     @property
     def _default_steps(self) -> int:
         return sum(method._default_steps for method in self.methods)
+
+    def _captured(self, point: PyTree) -> Method:
+        return Chain(*(method._captured(point) for method in self.methods))
 
     def _solve(self, problem: Problem, x0: Point, limits: Limits) -> Solution:
         solution = None

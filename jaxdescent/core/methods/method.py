@@ -80,6 +80,10 @@ class Method(eqx.Module):
     def _default_steps(self) -> int:
         return 1000
 
+    def _captured(self, point: PyTree) -> "Method":
+        """With any user's functions that it holds traced, which spares tracing the whole solve."""
+        return self
+
     def _solve(self, problem: Problem, x0: Point, limits: Limits) -> Solution:
         return run(self, problem, x0, limits, implicit=True)
 

@@ -24,7 +24,7 @@ from jaxdescent.core.solver.solution import Solution
 from jaxdescent.runtime.checks import check_count, check_function, check_number
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import as_parameters, float_width
-from jaxdescent.runtime.snapshots import snapshot
+from jaxdescent.runtime.snapshots import snapshot_of
 from jaxdescent.runtime.tracing import Closed
 
 _DEFAULT = LevenbergMarquardt()
@@ -189,7 +189,8 @@ def _read_and_solve(
     }
     if retract is not None:
         step = point if options.tangent is None else example_of(options.tangent, dtype)
-        move = snapshot("retract", lambda x, step, _: retract(x, step), (point, step), None)
+        move = snapshot_of("retract", retract, point, step)
+    options = options._replace(method=options.method._captured(point))
     return _solve(build, closed | extras, main if has_aux else None, move, x0, dtype, options)
 
 
