@@ -17,7 +17,7 @@ from jaxdescent.runtime.tracing import trace
 from jaxdescent.runtime.trees import in_one_pass
 
 UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor lgamma
-log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
+log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh digamma erf_inv"""
 identity = jax.custom_vjp(lambda x: x)
 identity.defvjp(lambda x: (x, None), lambda _, pull: (pull,))
 
@@ -38,6 +38,7 @@ def everything(x):
         ((k % 3 == 1) | ~big) ^ ((k != 2) & (x <= 0.9) & (x >= 0.1) & (x < 1)),
         lax.shift_right_logical(bits, np.uint32(20)) << 1,
         jnp.unstack(grid)[2],
+        jnp.interp(x, np.linspace(0, 1, 12), x) + jnp.searchsorted(np.linspace(0, 1, 5), x),
         jnp.concatenate(
             [x[k], x[::-1], jnp.pad(x, 1), jnp.tile(x, 2), jnp.split(x, 2)[1], [*grid][1]]
         ),
