@@ -17,7 +17,8 @@ from jaxdescent.runtime.tracing import trace
 from jaxdescent.runtime.trees import in_one_pass
 
 UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor lgamma
-log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh digamma erf_inv"""
+log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh
+digamma erf_inv"""
 identity = jax.custom_vjp(lambda x: x)
 identity.defvjp(lambda x: (x, None), lambda _, pull: (pull,))
 

@@ -9,17 +9,14 @@ from jaxtyping import Array, Bool, Int
 from jaxdescent.core.linear.dense import Vector, totals
 from jaxdescent.core.methods.steps import Step
 from jaxdescent.core.problems.problem import Model, Point, Problem, Scalar
+from jaxdescent.core.solver import plateaus
 from jaxdescent.core.solver.status import RUNNING, Status
-from jaxdescent.runtime.branching import when
 from jaxdescent.runtime.trees import select
 
-# A column that has shrunk by this factor, and no longer moves the cost, marks a plateau.
-_FADED = 1e-3
 # Rounding inside a residual may be this many times what its terms suggest.
 _HIDDEN_ROUNDING = 30
-# A run is hopeless if a window of steps gains under this share of the cost, while a parameter
-# that has grown so many times over still wants to grow by half.
-_WINDOW, _CRAWL, _RUNAWAY = 20, 3e-3, 30
+# A run is crawling if a window of so many steps gains under this share of the cost.
+_WINDOW, _CRAWL = 20, 3e-3
 
 
 def default_tolerance(eps: float) -> float:
@@ -64,7 +61,7 @@ class ConvergenceTest:
         steps: Int[Array, ""],
     ) -> None:
         self.problem, self.x, self.tol, self.eps = problem, x, tol, problem.precision(x)
-        self.steps = steps
+        self.steps, self.cost = steps, model.cost
         self.free = problem.unblocked(x, -model.gradient)
         self.gradient = free_gradient(problem, x, model.gradient)
         self.slopes = jnp.abs(model.gradient)
@@ -135,7 +132,8 @@ class ConvergenceTest:
 
         def examine() -> tuple[Int[Array, ""], Bool[Array, ""]]:
             status, small = self._examine(step, decrement, slope, stuck, bracketed)
-            hopeless = crawling & (status == RUNNING) & self._runs_away(step)
+            late = (status == RUNNING) & (self.steps >= 3 * _WINDOW)
+            hopeless = crawling & late & plateaus.runs_away(self, step)
             return jnp.where(hopeless, Status.DEGENERATE.value, status).astype(jnp.int32), small
 
         # Where a test of the decrement alone can rule out a stop, most steps need no closer look.
@@ -163,7 +161,7 @@ class ConvergenceTest:
             ~(jnp.abs(step.full) <= self.negligible),
             ~(jnp.abs(step.full) <= self._within(loose)),
             ~(jnp.abs(self.gradient) <= loose * columns * self.length),
-            self._faded(self.eps**0.5, self.eps) | (self.columns == 0),
+            plateaus.faded(self, self.eps**0.5, self.eps) | (self.columns == 0),
             representable | (scales.magnitudes == 0) | (scales.columns == 0),
         )
         moves |= jnp.abs(slope) > self._limit(self.tol)
@@ -187,22 +185,8 @@ class ConvergenceTest:
         status = jnp.where(step.convex, status, Status.NOT_A_MINIMUM.value)
         status = jnp.where(stop & (stuck | arrived), status, RUNNING)
         inexact = stop & (self.squared_length > self._vanished(self.tol) + self.squared_rounding)
-        flat = self._on_plateau(inexact, bracketed & ~arrived)
+        flat = plateaus.on_plateau(self, inexact, bracketed & ~arrived)
         return jnp.where(flat, Status.DEGENERATE.value, status), ~moves
-
-    def _runs_away(self, step: Step) -> Bool[Array, ""]:
-        """Whether a parameter is heading for infinity, along a valley that levels out there."""
-        problem, scales = self.problem, self.scales
-        if not (problem.has_arbitrary_origin and problem.is_euclidean):
-            return jnp.array(False)
-        grown = (self.magnitudes > _RUNAWAY * scales.start_magnitudes) & (
-            scales.start_magnitudes > 0
-        )
-        grown &= self.magnitudes >= 0.9 * scales.magnitudes
-        if problem.lower is not None and problem.upper is not None:
-            grown &= jnp.isinf(jnp.where(self.x > 0, problem.upper, problem.lower))
-        outwards = jnp.isfinite(step.full) & (step.full * jnp.sign(self.x) > self.magnitudes / 2)
-        return (grown & outwards).any() & (self.steps >= 3 * _WINDOW)
 
     def _underflows(self) -> Bool[Array, ""]:
         """Whether squares are too small for a fall in cost to show, as float32 allows."""
@@ -211,31 +195,6 @@ class ConvergenceTest:
         least = 30 * (float(jnp.finfo(size.dtype).tiny) / self.eps) ** 0.5
         unseen = (self.slopes > 0) & ((scales.columns == 0) | (size < least))
         return unseen.any() | ((size > 0) & (size < least))
-
-    def _faded(self, shrinkage: float, effect: float) -> Bool[Array, " n"]:
-        shrunk = self.columns < shrinkage * self.scales.columns
-        # An exact Hessian has no curvature along a slope that is straight.
-        pull = jnp.maximum(self.columns * self.length, self.slopes)
-        return shrunk & (pull * self.scales.magnitudes <= effect * self.squared_length)
-
-    def _on_plateau(self, wanted: Bool[Array, ""], bracketed: Bool[Array, ""]) -> Bool[Array, ""]:
-        """Whether some parameter has lost its effect on the cost."""
-        problem, dead = self.problem, (self.columns == 0) & (self.slopes == 0)
-        # Around a minimum at which a column vanishes, the cost turns upwards again.
-        lost = jnp.where(
-            bracketed, self._faded(self.eps**0.5, self.eps), self._faded(_FADED, self.eps**0.5)
-        )
-        unused = dead & (self.scales.columns == 0)
-        if problem.lower is not None and problem.upper is not None and self.free is not None:
-            # An amplitude that a bound holds at zero switches off the rest of its term.
-            switched_off = dead & (~self.free & ~dead & (self.x == 0)).any()
-            counted = (problem.lower < problem.upper) & ~switched_off
-            lost, unused = lost & counted, unused & counted
-        flat = lost.any() | dead.all()
-        if type(problem).influences is not Problem.influences:
-            unknown = wanted & ~flat & unused.any()
-            flat = when(unknown, lambda: problem.influences(self.x, unused), flat)
-        return wanted & flat
 
 
 def free_gradient(problem: Problem, x: Point, gradient: Vector) -> Vector:

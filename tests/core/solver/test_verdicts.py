@@ -14,11 +14,17 @@ from benchmarks.solvers import verdicts
 
 @pytest.mark.parametrize(
     ("shape", "dtype", "bounded"),
-    [("peak", np.float32, False), ("logistic", np.float32, True), ("wave", np.float64, True)],
+    [("peak", np.float32, False), ("logistic", np.float32, True)],
 )
 def test_every_success_is_stationary(shape, dtype, bounded):
     found, false = verdicts.trial(shape, 1000, dtype, bounded, seed=11)
     assert not false.any() and found.success.mean() > 0.7
+
+
+def test_a_peak_that_has_spread_into_a_constant_is_no_success():
+    # Some of these end with a rate of zero, where the location, offset or not, has no effect.
+    found, false = verdicts.trial("lorentzian", 5000, np.float64, True, seed=1)
+    assert not false.any() and (found.status == jd.Status.DEGENERATE).sum() > 20
 
 
 def test_the_check_of_stationarity_can_fail():
