@@ -119,12 +119,12 @@ def as_table(fit: "CurveFit", pandas: Any) -> Any:
     for name in fit.names:
         columns |= {name: fit.params[name], f"{name}_error": fit.errors[name]}
     columns |= {f"{name}_on_bound": flags for name, flags in fit.on_bound.items()}
-    for name in ("cost", "reduced_chi2", "aic", "points", "success", "status"):
-        label = f"fit_{name}" if name in columns else name
-        columns[label] = getattr(fit, name)
+    totals = ("cost", "reduced_chi2", "aic", "points", "success")
+    statuses = np.array([status.name for status in Status], object)[fit.status]
+    outcome = {name: getattr(fit, name) for name in totals} | {"status": statuses}
+    for name, values in outcome.items():
+        columns[f"fit_{name}" if name in columns else name] = values
     columns = {name: np.atleast_1d(values)[inside] for name, values in columns.items()}
-    codes = columns.pop(label)  # type: ignore[possibly-unbound]
-    columns[label] = pandas.Categorical.from_codes(codes, [status.name for status in Status])  # type: ignore[possibly-unbound]
     places = np.nonzero(inside)
     index = pandas.MultiIndex.from_arrays(places) if len(places) > 1 else places[0]
     return pandas.DataFrame(columns, index)
