@@ -32,6 +32,8 @@ from jaxdescent.runtime.sharding import flat_mesh
 _RESTARTS, _LARGE_RESTARTS = 20, 10
 # Past this many unknowns the default method stops factoring the Hessian.
 _LARGEST_DIRECT = 3000
+# Past this many entries, alternation saves a guided start more time than it takes to compile.
+_MANY_ENTRIES = 50_000
 _APPROXIMATIONS: dict[str, Any] = {"kaufman": "kaufman", "full": "gauss_newton"}
 
 
@@ -107,9 +109,8 @@ def factorize(
         given = in_floats(sparse_if_thin(observations), dtype)
         penalty = array_module(ridge).asarray(ridge, dtype) if is_traced(ridge) or ridge else None
         first = None if init is None else _first_basis(init, given, rank, penalty, flipped)
-        unknowns = min(given.shape) * rank
         options = _options(
-            unknowns, dtype, method, first, key, restarts, agree, tol, max_steps, history
+            given, rank, method, first, key, restarts, agree, tol, max_steps, history
         )
         wide = (given.transposed() if flipped else given).sharded(mesh)
         data = normalize(wide, rank, penalty, _APPROXIMATIONS[jacobian])
@@ -156,8 +157,8 @@ def _first_basis(init: Any, given: Observations, rank: int, ridge: Any, flipped:
 
 
 def _options(
-    unknowns: int,
-    dtype: np.dtype,
+    given: Observations,
+    rank: int,
     method: Method | None,
     init: Array | None,
     key: Any,
@@ -167,7 +168,9 @@ def _options(
     max_steps: int | None,
     history: bool,
 ) -> SearchOptions:
-    large = unknowns > _LARGEST_DIRECT
+    dtype, large = given.values.dtype, min(given.shape) * rank > _LARGEST_DIRECT
+    entries = given.weights.size if is_traced(given.weights) else np.count_nonzero(given.weights)
+    alternates = large or int(entries) > _MANY_ENTRIES
     if method is None:
         solver = "cg" if large else "direct"
         method = LevenbergMarquardt(damping="textbook", linear_solver=solver)
@@ -188,7 +191,9 @@ def _options(
         key = jax.random.key(0) if key is None else checks.as_key(key)
     counts: list[Any] = [np.int32(count) for count in (steps, restarts, agree)]
     rows = bool(history) * (int(steps) + 1)
-    return SearchOptions(method, init, key, tolerance, *counts, history_rows=rows, large=large)
+    return SearchOptions(
+        method, init, key, tolerance, *counts, history_rows=rows, alternates=alternates, large=large
+    )
 
 
 def _pattern(given: Observations) -> tuple[Array, ...]:

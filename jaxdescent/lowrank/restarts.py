@@ -50,7 +50,8 @@ class SearchOptions(eqx.Module):
     restarts: Int[Array, ""]
     agree: Int[Array, ""]
     history_rows: int = eqx.field(static=True)
-    large: bool = eqx.field(static=True)  # steps are so dear that alternation comes first
+    alternates: bool = eqx.field(static=True)  # guided starts begin with alternating least squares
+    large: bool = eqx.field(static=True)  # steps are so dear that all starts do
 
 
 class SearchState(NamedTuple):
@@ -135,7 +136,10 @@ def _from_start(data: Normalized, options: SearchOptions, index: Any, guided: An
         is_random = (index > 0) | (basis is None)
         shape = (data.observations.shape[0], data.rank)
         draw = fetch(gaussian(options.key, index, shape, options.tol.dtype.name))
-        draw = alternated(data, draw, guided, is_random) if options.large else at_scale(data, draw)
+        if options.alternates:
+            draw = alternated(data, draw, guided, is_random & (guided | options.large))
+        else:
+            draw = at_scale(data, draw)
         basis = fetch(draw) if basis is None else xp.where(is_random, fetch(draw), basis)
     assert basis is not None
     basis = fetch(as_start(data, basis))
