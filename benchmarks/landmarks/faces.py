@@ -1,9 +1,7 @@
 """Face landmarks beside dlib's shape predictor, trained on the same photos; then tracking."""
 
 import dataclasses
-import tempfile
 import time
-from pathlib import Path
 
 import dlib
 import jax
@@ -12,10 +10,11 @@ import numpy as np
 import jaxdescent as jd
 from benchmarks import common
 from benchmarks.landmarks import sequences
-from benchmarks.landmarks.models import grey, recipes, rectangle, trained
+from benchmarks.landmarks.models import cache_folder, grey, rectangle, trained
 from jaxdescent import landmarks
 
 PRESETS = ("default", "fast")
+TRACKERS = ("default", "Global SDM")
 
 
 class Dlib:
@@ -64,7 +63,7 @@ def compare_with_dlib(models, files, costs, images, test, flags):
 
     errors = {
         name: landmarks.error(models[name].predict(images, test.boxes).points, test.shapes)
-        for name in ("dlib", *PRESETS, "single regression")
+        for name in ("dlib", *PRESETS)
     }
     header = ["Model", "Error", "Over 8%", "A face (× dlib)", "In a batch", "First call"]
     common.print_table(
@@ -92,9 +91,12 @@ def compare_with_dlib(models, files, costs, images, test, flags):
 def show_stages(models, images, test):
     rows = []
     for name in PRESETS:
+        (region,) = models[name]._regions
         cut = [
-            dataclasses.replace(models[name], _stages=models[name]._stages[:count], _judge=None)
-            for count in range(models[name].stages + 1)
+            dataclasses.replace(
+                models[name], _regions=(dataclasses.replace(region, stages=stages),)
+            )
+            for stages in (region.stages[:count] for count in range(len(region.stages) + 1))
         ]
         points = [model.predict(images, test.boxes).points for model in cut]
         rows.append([name, " → ".join(percent(landmarks.error(p, test.shapes)) for p in points)])
@@ -146,7 +148,7 @@ def show_other_boxes(models, images, test, detected):
 
 
 def track_paths(models, images, test, flags):
-    names, length = ("SDM", "Global SDM"), 12 if flags.quick else 60
+    names, length = TRACKERS, 12 if flags.quick else 60
     photos = range(0, len(images), len(images) // (1 if flags.quick else 12))[:12]
     rows, overall = [], {name: [] for name in names}
     for path in sequences.PATHS[-1:] if flags.quick else sequences.PATHS:
@@ -176,8 +178,7 @@ def track_paths(models, images, test, flags):
     scores = [f"{landmarks.histogram_score(overall[name]):.3f}" for name in names]
     rows.append(["all", scores[0], "", "", scores[1], "", ""])
     columns = ["Lost", "Held at the end"]
-    common.print_table(["Path", "SDM score", *columns, "Global SDM score", *columns], rows)
-    print("These are still photos, moved. Real profile-to-profile footage is untested.\n")
+    common.print_table(["Path", "Default score", *columns, "Global SDM score", *columns], rows)
     axes = jd.study.plot_error_histogram({name: np.array(overall[name]) for name in names})
     axes.figure.savefig(flags.output / "landmarks_tracking.png")
 
@@ -185,7 +186,7 @@ def track_paths(models, images, test, flags):
 def track_video(models, video, flags):
     frames = list(jd.io.read_video(video))[: 20 if flags.quick else None]
     rows = []
-    for name in ("fast",) if flags.quick else (*PRESETS, "SDM", "Global SDM"):
+    for name in ("fast",) if flags.quick else (*PRESETS, "Global SDM"):
         results, seconds = common.timed(
             lambda name=name: list(landmarks.track(models[name], frames)), repeats=3
         )
@@ -204,7 +205,7 @@ def main(folder, flags):
     faces = common.data_dir() / "faces"
     flags.output.mkdir(parents=True, exist_ok=True)
     files, costs = {}, {}
-    for name in ("dlib", *recipes(flags.quick)):
+    for name in ("dlib", *PRESETS, "Global SDM"):
         files[name], costs[name] = trained(name, faces, folder, flags.quick)
     models = {name: (Dlib if name == "dlib" else jd.load)(path) for name, path in files.items()}
     test = jd.io.read_annotations(faces / "lfpw_test")
@@ -222,10 +223,5 @@ def main(folder, flags):
 
 
 if __name__ == "__main__":
-    parser = common.parser(__doc__)
-    parser.add_argument("--cache", type=Path, help="keep models here, and reuse those that are")
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        cache = arguments.cache or Path(scratch)
-        cache.mkdir(parents=True, exist_ok=True)
+    with cache_folder(__doc__) as (cache, arguments):
         main(cache, arguments)

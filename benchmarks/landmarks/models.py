@@ -1,11 +1,14 @@
 """Training for the landmark benchmark: each model in a fresh process, timed, or from a cache."""
 
+import contextlib
 import dataclasses
 import json
 import multiprocessing
 import os
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import dlib
 import jax
@@ -23,19 +26,36 @@ def recipes(quick):
     default, fast = PRESETS["default"], PRESETS["fast"]
     if quick:
         default = fast = dataclasses.replace(fast, patch_sizes=(0.35, 0.2), patches=16, starts=8)
-    single = dataclasses.replace(default, patch_sizes=default.patch_sizes[:1])
     return {
         "default": {"preset": default},
         "fast": {"preset": fast},
-        "single regression": {"preset": single},
-        "SDM": {"preset": fast, "tracking": "sdm"},
-        "Global SDM": {"preset": fast, "tracking": "global"},
+        "Global SDM": {"preset": default, "tracking": "global"},
+        "SDM, turned": {"preset": default, "tracking": "sdm"},
+        "Global SDM, turned": {"preset": default, "tracking": "global"},
     }
+
+
+@contextlib.contextmanager
+def cache_folder(description):
+    """The folder for models, and the script's flags."""
+    parser = common.parser(description)
+    parser.add_argument("--cache", type=Path, help="keep models here, and reuse those that are")
+    flags = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = flags.cache or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        yield folder, flags
+
+
+def face_mesh():
+    return np.loadtxt(common.data_dir() / "pose" / "face_mm.csv", delimiter=",", skiprows=1)
 
 
 def trained(name, faces, folder, quick):
     """A model's file, and the seconds and peak bytes that training it took."""
-    path = folder / (name.replace(" ", "_").lower() + ("_quick" if quick else "") + ".model")
+    path = folder / (
+        name.replace(",", "").replace(" ", "_").lower() + ("_quick" if quick else "") + ".model"
+    )
     record = path.with_suffix(".json")
     if record.exists() and path.exists():
         print(f"{name}: reusing {path}; its training figures are from an earlier run", flush=True)
@@ -58,9 +78,10 @@ def _train(name, faces, path, quick):
     if name == "dlib":
         _train_dlib(data, quick).save(str(path))
     else:
-        options = recipes(quick)[name]
-        key = jax.random.key(0)
-        jd.save(path, jd.landmarks.train(data.images, data.shapes, data.boxes, key=key, **options))
+        key, labelled = jax.random.key(0), (data.images, data.shapes, data.boxes)
+        if name.endswith("turned"):
+            labelled = jd.landmarks.with_turned_faces(*labelled, face_mesh(), key=key)
+        jd.save(path, jd.landmarks.train(*labelled, key=key, **recipes(quick)[name]))
     return {"seconds": time.perf_counter() - start, "bytes": common.peak_bytes()}
 
 

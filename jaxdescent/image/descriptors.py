@@ -25,17 +25,22 @@ def cut_patches(
     centres: Float[Array, "points 2"],
     step: Float[Array, " 2"],
     side: int,
+    step_down: Float[Array, " 2"] | None = None,
 ) -> Patches:
-    """Patches whose rows advance by `step`, an (x, y) that sets both their scale and their turn."""
+    """Patches whose rows advance by `step`, an (x, y) that sets both their scale and their turn.
+
+    Their columns advance by `step_down`, which by default is at a right angle to it.
+    """
+    step_down = jnp.stack([-step[1], step[0]]) if step_down is None else step_down
     grid = np.indices((side, side)).reshape(2, 1, -1) - (side - 1) / 2
     down, across = grid.astype(image.dtype)
 
-    def sample(centres: Array, step: Array) -> Array:
-        x = centres[:, :1] + (step[0] * across - step[1] * down)
-        y = centres[:, 1:] + (step[1] * across + step[0] * down)
+    def sample(centres: Array, step: Array, step_down: Array) -> Array:
+        x = centres[:, :1] + (step[0] * across + step_down[0] * down)
+        y = centres[:, 1:] + (step[1] * across + step_down[1] * down)
         return bilinear(image, x, y)
 
-    return apart(sample, centres, step).reshape(-1, side, side)
+    return apart(sample, centres, step, step_down).reshape(-1, side, side)
 
 
 def apart(function: Callable[..., Array], *arguments: Array) -> Array:

@@ -17,9 +17,10 @@ from jaxdescent.image.descriptors import apart
 from jaxdescent.landmarks.programs import layout_of, program
 from jaxdescent.runtime.inputs import is_traced
 
-# Saved models depend on these two.
+# Saved models depend on these three.
 OBJECT_PIXELS = 112
 CROP_PIXELS = 176
+_CONTRAST = 0.2
 
 # One pass blends this many rows, which is enough to shrink a picture by half as much.
 _TAPS_AT_ONCE = 5
@@ -32,7 +33,20 @@ class Window(NamedTuple):
 
     passes: int
     pixels: Shaped[Any, "height width channels"]
-    view: list[float]  # the crop's x, y and spacing, and the width and height in use
+    view: Any  # the crop's x, y and spacing, and the width and height in use
+
+
+def with_unit_contrast(pixels: Crop) -> Crop:
+    """The crop at one mean and contrast, however dim it was. Missing pixels become its mean."""
+    # Every fourth row tells as much as all of them.
+    rows = pixels[::4]
+    known = ~jnp.isnan(rows)
+    count = jnp.maximum(known.sum(dtype=pixels.dtype), 1)
+    mean = jnp.where(known, rows, 0).sum() / count
+    variance = (jnp.where(known, rows - mean, 0) ** 2).sum() / count
+    # The floor keeps the rounding errors of a flat picture from becoming a pattern.
+    gain = _CONTRAST * lax.rsqrt(variance + (1e-3 * mean) ** 2 + 1e-20)
+    return jnp.where(jnp.isnan(pixels), 0, pixels - mean) * gain
 
 
 def crop(
@@ -43,9 +57,8 @@ def crop(
     The picture's edge is repeated beyond it.
     """
     if is_traced((picture, centre, size)):
-        height, width, _ = picture.shape
-        view = jnp.array([centre.real, centre.imag, size / OBJECT_PIXELS, width, height])
-        return resample((side, _passes(math.inf, picture)), picture, view.astype(jnp.float32))
+        passes, pixels, view = whole_window(picture, centre, size)
+        return resample((side, passes), pixels, view)
     passes, pixels, view = cut_window(picture, centre, size, side)
     arrays = pixels, np.array(view, np.float32)
     return program(resample, (side, passes), layout_of(arrays))(*arrays)
@@ -93,6 +106,19 @@ def resample(sizes: tuple[int, int], picture: Any, view: Float[Array, " 5"]) -> 
     x, y, spacing, width, height = view
     rows = _resample_rows(jnp.asarray(picture), y, spacing, height, *sizes)
     return _resample_rows(rows.T, x, spacing, width, *sizes).T
+
+
+def zoomed_crop(picture: Any, view: Float[Array, " 5"], passes: int, zoom: int) -> Crop:
+    """The crop of a window, with `zoom` times as many pixels a side, indexed by [x, y]."""
+    finer = view / jnp.array([1, 1, zoom, 1, 1], view.dtype)
+    return resample((zoom * CROP_PIXELS, max(passes // zoom, 1)), picture, finer).T
+
+
+def whole_window(picture: Any, centre: Any, size: Any) -> Window:
+    """For traced values, where no part of the picture can be ruled out."""
+    height, width, _ = picture.shape
+    view = jnp.array([centre.real, centre.imag, size / OBJECT_PIXELS, width, height])
+    return Window(_passes(math.inf, picture), picture, view.astype(jnp.float32))
 
 
 def _resample_rows(

@@ -1,128 +1,108 @@
-"""Training photos, checked and reduced to one small crop each."""
+"""Training photos, each reduced to small crops."""
 
 import dataclasses
 import zlib
-from collections.abc import Callable, Iterable, Sized
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxdescent.image.convert import as_picture
 from jaxdescent.landmarks import inputs
-from jaxdescent.landmarks.crops import crop
+from jaxdescent.landmarks.crops import OBJECT_PIXELS, crop, with_unit_contrast
 from jaxdescent.landmarks.geometry import (
     Frame,
     bounds,
     frame_of_box,
-    frame_of_labelled,
+    mirrored,
     to_complex,
     to_points,
 )
-from jaxdescent.landmarks.mean_shape import Mean
+from jaxdescent.landmarks.labels import Labelled
 
 # Wider than a prediction's crop, since it is centred on the answer and not on the start.
-_SIDE = 208
+SIDE = 208
+_CROP_BYTES, _BACKGROUNDS = 400e6, 384
 
 Progress = Callable[[str, int, int], object]
-
-
-class Labelled(NamedTuple):
-    """Checked labels, and photos that are yet to be read."""
-
-    images: Iterable[Any]
-    shapes: Complex[np.ndarray, "photos points"]
-    boxes: Float[np.ndarray, "photos 4"] | Callable[[Any], Any]
-    prefix: str  # for error messages
+Crops = Float[np.ndarray, "crops side side"]
 
 
 @dataclasses.dataclass(frozen=True)
-class Views:
+class Samples:
     """Crops, some mirrored, with the true shape and the box in each one's coordinates."""
 
-    crops: Float[np.ndarray, "photos side side"]
-    photo: Int[np.ndarray, " views"]
-    mirrored: Bool[np.ndarray, " views"]
-    truth: Complex[np.ndarray, "views points"]
-    box: Frame  # NaN where there is none
+    crops: dict[int, Crops]  # by zoom
+    photo: Int[np.ndarray, " samples"]
+    mirrored: Bool[np.ndarray, " samples"]
+    truth: Complex[np.ndarray, "samples points"]
+    complete: Complex[np.ndarray, "samples points"]  # with the likely place of each NaN
+    box: Float[np.ndarray, "samples 4"]  # NaN where there is none
 
     def __len__(self) -> int:
         return len(self.photo)
 
-    def pixels(self, rows: np.ndarray) -> Float[np.ndarray, "rows side side"]:
-        crops = self.crops[self.photo[rows]]
+    def pixels(self, rows: np.ndarray, zoom: int = 1) -> Crops:
+        crops = self.crops[zoom][self.photo[rows]]
         crops[self.mirrored[rows]] = crops[self.mirrored[rows], :, ::-1]
         return crops
 
-    def take(self, rows: np.ndarray) -> "Views":
-        box = Frame(self.box.turn[rows], self.box.centre[rows])
-        return Views(self.crops, self.photo[rows], self.mirrored[rows], self.truth[rows], box)
+    def take(self, rows: np.ndarray) -> "Samples":
+        parts = self.photo, self.mirrored, self.truth, self.complete, self.box
+        return Samples(self.crops, *(part[rows] for part in parts))
 
-    def with_mirror_images(self, order: np.ndarray) -> "Views":
-        return Views(
+    def with_mirror_images(self, order: np.ndarray | None) -> "Samples":
+        if order is None:
+            return self
+        return Samples(
             self.crops,
             np.tile(self.photo, 2),
             np.r_[self.mirrored, ~self.mirrored],
-            np.r_[self.truth, -self.truth[:, order].conj()],
-            Frame(
-                np.r_[self.box.turn, self.box.turn], np.r_[self.box.centre, -self.box.centre.conj()]
-            ),
+            np.r_[self.truth, mirrored(self.truth, order)],
+            np.r_[self.complete, mirrored(self.complete, order)],
+            np.r_[self.box, self.box[:, [2, 1, 0, 3]] * [[-1, 1, -1, 1]]],
         )
 
 
-def check_labels(images: Any, shapes: Any, boxes: Any, prefix: str = "") -> Labelled:
-    """Find every mistake that can be found without reading a photo."""
-    if not isinstance(shapes, Iterable) or not (shapes := [np.asarray(s, float) for s in shapes]):
-        raise ValueError(f"{prefix}shapes must hold an array of (x, y) points for each photo")
-    counts = [len(shape) if shape.ndim else 0 for shape in shapes]
-    usual = int(np.bincount(counts).argmax())
-    for index, shape in enumerate(shapes):
-        name = f"{prefix}shapes[{index}]"
-        if shape.ndim != 2 or shape.shape[1] != 2:
-            raise ValueError(f"{name} must have shape (points, 2), not {shape.shape}")
-        if len(shape) != usual:
-            raise ValueError(
-                f"{name} has {len(shape)} points, but others have {usual}; "
-                "give NaN for a point that is not labelled"
-            )
-        if np.isinf(shape).any():
-            raise ValueError(f"{name} is infinite; give NaN for a point that is not labelled")
-        if len(np.unique(shape[~np.isnan(shape).any(axis=1)], axis=0)) < 2:
-            raise ValueError(f"{name} needs two distinct labelled points, to fix its size and roll")
-    if isinstance(images, str | bytes) or not isinstance(images, Iterable):
-        raise TypeError(f"{prefix}images must be an iterable of pictures, not {images!r:.60}")
-    if isinstance(images, Sized) and len(images) != len(shapes):
-        raise ValueError(f"{prefix}images has {len(images)} photos, for {len(shapes)} shapes")
-    points = np.stack(shapes)
-    points[np.isnan(points).any(axis=2)] = np.nan
-    if boxes is None:
-        boxes = bounds(points)
-        if (flat := (boxes[:, 2:] <= boxes[:, :2]).any(axis=1)).any():
-            raise ValueError(
-                f"the bounds of {prefix}shapes[{flat.argmax()}] have no area; give boxes"
-            )
-    elif not callable(boxes):
-        boxes = np.asarray(inputs.as_boxes(boxes, f"{prefix}boxes"), float)
-        if boxes.shape != (len(shapes), 4):
-            raise ValueError(f"{prefix}boxes must have shape ({len(shapes)}, 4), not {boxes.shape}")
-        around = bounds(points)
-        astray = ((boxes[:, :2] > around[:, 2:]) | (boxes[:, 2:] < around[:, :2])).any(axis=1)
-        if (astray := astray | np.isinf(boxes).any(axis=1)).any():
-            raise ValueError(
-                f"{prefix}boxes[{astray.argmax()}] is not around its shape; boxes are "
-                "(x0, y0, x1, y1) and points are (x, y), in pixels"
-            )
-    return Labelled(images, to_complex(points), boxes, prefix)
+class Photos(NamedTuple):
+    samples: Samples
+    backgrounds: Crops  # from beside the objects
+    checksum: int
 
 
-def read_views(labelled: Labelled, mean: Mean, progress: Progress) -> tuple[Views, int]:
-    """Read each photo once, and keep only its crop. Also gives a checksum of what was read."""
+def useful_zooms(sizes: Float[np.ndarray, " photos"]) -> list[int]:
+    """The working scales that the photos have detail for, and that memory allows."""
+    detail = np.median(sizes) / OBJECT_PIXELS
+    affordable = np.sqrt(_CROP_BYTES / (2 * SIDE**2 * len(sizes)))
+    return [zoom for zoom in (1, 2, 4) if zoom == 1 or zoom <= min(1.3 * detail, affordable)]
+
+
+def read_photos(
+    labelled: Labelled,
+    complete: Complex[np.ndarray, "photos points"],
+    frames: Frame,
+    zooms: Sequence[int],
+    unit_contrast: bool,
+    progress: Progress,
+) -> Photos:
+    """Read each photo once, and keep only its crops, which are upright at `frames`."""
     images, shapes, given, prefix = labelled
-    frames = frame_of_labelled(mean, shapes)
-    frames = Frame(np.abs(frames.turn), frames.centre)
-    crops = np.empty((len(shapes), _SIDE, _SIDE), np.float16)
-    boxes = np.empty((len(shapes), 4))
-    count, checksum = 0, zlib.crc32(shapes.tobytes())
+    crops = {zoom: np.empty((len(shapes), *[zoom * SIDE] * 2), np.float16) for zoom in zooms}
+    boxes, backgrounds = np.empty((len(shapes), 4)), []
+    quotas = np.diff(np.arange(len(shapes) + 1) * min(_BACKGROUNDS, 8 * len(shapes)) // len(shapes))
+    count, checksum, random = 0, zlib.crc32(shapes.tobytes()), np.random.default_rng(0)
+
+    def cut(picture: np.ndarray, centre: complex, size: float, zoom: int = 1) -> np.ndarray:
+        pixels = crop(picture, centre, size / zoom, zoom * SIDE)
+        if np.isnan(pixels).all() or np.isinf(pixels).any():
+            raise ValueError(f"{name} has NaN all over its object, or infinite pixels")
+        pixels = np.nan_to_num(_with_unit_contrast(pixels) if unit_contrast else pixels)
+        if np.abs(pixels).max() > np.finfo(np.float16).max:
+            raise ValueError(f"{name} has huge pixels; floats should lie in [0, 1]")
+        return pixels.astype(np.float16)
+
     for index, image in enumerate(images):
         name = f"{prefix}images[{index}]"
         if index == len(shapes):
@@ -133,10 +113,12 @@ def read_views(labelled: Labelled, mean: Mean, progress: Progress) -> tuple[View
                 f"{prefix}shapes[{index}] lies outside {name}, which is {picture.shape[1]} wide "
                 f"and {picture.shape[0]} high; points are (x, y)"
             )
-        pixels = np.asarray(crop(picture, frames.centre[index, 0], frames.turn[index, 0], _SIDE))
-        if not np.abs(pixels).max() <= np.finfo(np.float16).max:
-            raise ValueError(f"{name} has NaN or huge pixels; floats should lie in [0, 1]")
-        crops[index] = pixels
+        centre, size = frames.centre[index, 0], frames.turn[index, 0]
+        for zoom in zooms:
+            crops[zoom][index] = cut(picture, centre, size, zoom)
+        if not (picture.dtype.kind == "f" and np.isnan(picture).any()):
+            places = _beside(points, size, picture.shape, quotas[index], random)
+            backgrounds += [cut(picture, place, size) for place in places]
         boxes[index] = (
             _match(inputs.detect(given, image), points) if callable(given) else given[index]
         )
@@ -148,15 +130,28 @@ def read_views(labelled: Labelled, mean: Mean, progress: Progress) -> tuple[View
     if np.isnan(boxes).any(axis=1).all():
         cause = "the detector found none of the shapes" if callable(given) else "all are NaN"
         raise ValueError(f"there are no {prefix}boxes to start from: {cause}")
-    box = frame_of_box(boxes)
-    box = Frame(box.turn / frames.turn, frames.localise(box.centre))
-    truth = frames.localise(shapes)
-    return Views(crops, np.arange(count), np.zeros(count, bool), truth, box), checksum
+    corners = to_points(frames.localise(to_complex(boxes.reshape(-1, 2, 2)))).reshape(-1, 4)
+    labels = frames.localise(shapes), frames.localise(complete), corners
+    samples = Samples(crops, np.arange(count), np.zeros(count, bool), *labels)
+    return Photos(samples, np.array(backgrounds, np.float16).reshape(-1, SIDE, SIDE), checksum)
+
+
+_with_unit_contrast = jax.jit(with_unit_contrast)
+
+
+def _beside(
+    points: np.ndarray, size: float, extent: tuple, count: int, random: np.random.Generator
+) -> Complex[np.ndarray, " places"]:
+    """Up to `count` places in the photo that are too far from the object to reach it."""
+    places = to_complex(random.random((8 * count, 2)) * [extent[1::-1]])
+    return places[np.abs(places - np.nanmean(to_complex(points))) > 0.7 * size][:count]
 
 
 def _match(boxes: Float[np.ndarray, "found 4"], points: np.ndarray) -> Float[np.ndarray, " 4"]:
     """The detected box that belongs to these points, or NaN."""
     around = bounds(points)
+    if len(boxes) == 1 and (boxes[0, :2] < 0).all() and (boxes[0, 2:] > around[2:] - 1).all():
+        return boxes[0]  # the whole photo, however small the object is in it
     extent = (around[2:] - around[:2]).max()
     frames = frame_of_box(boxes)
     size = frames.turn[:, 0]

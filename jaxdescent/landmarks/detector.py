@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float, Shaped
 
-from jaxdescent.image.convert import to_grey
+from jaxdescent.image.convert import as_picture, to_grey
 from jaxdescent.runtime.extras import require
 
 _WINDOW = 24  # The side, in pixels, of the faces that the cascade was trained on.
@@ -48,6 +48,12 @@ def detect_faces(
     grey = np.nan_to_num(to_grey(image))
     smallest = max(_WINDOW, min(grey.shape) / 10) if min_size is None else min_size
     return _merge(*_scan(np.asarray(grey, dtype=np.float32), smallest))
+
+
+def whole_photo(image: Shaped[ArrayLike, "height width *channels"]) -> Float[np.ndarray, "1 4"]:
+    """The box round all of `image`: the detector for photos that show one object each."""
+    height, width, _ = as_picture(image).shape
+    return np.array([[0, 0, width, height]]) - 0.5
 
 
 @functools.cache

@@ -56,15 +56,37 @@ def frame_of_labelled(mean: Complex[np.ndarray, " points"], shapes: np.ndarray) 
     return Frame(turn, centre - turn * origin)
 
 
-def carried_over(mean: Complex[Values, " points"], previous: Shape, share: float) -> Shape:
+def carried_over(mean: Complex[Values, " points"], previous: Shape, share: Any) -> Shape:
     """The mean fitted to `previous`, with a `share` of the way that `previous` departs from it."""
     return (1 - share) * frame_of(mean, previous).place(mean) + share * previous
 
 
-def frame_of_box(box: Float[Values, "*batch 4"]) -> Frame:
-    """The upright frame at the box's centre whose unit is √(width · height); NaN if it has none."""
+def mirrored(shape: Shape, order: Any) -> Shape:
+    """The shape that is seen in a mirror at x = 0, where point i becomes point `order[i]`."""
+    return -shape[..., order].conj()
+
+
+def unstretched(shape: Values, stretch: Values) -> Any:
+    """The inverse of z ↦ z + stretch · z̄, which lengthens one axis and shortens the other."""
+    return (shape - stretch * shape.conj()) / (1 - abs(stretch) ** 2)
+
+
+def procrustes_distance(mean: Complex[Values, " points"], shape: Shape) -> Float[Any, "*batch"]:
+    """The share of `shape` that no similarity of the centred `mean` explains: from 0 to 1."""
+    centred = shape - shape.mean(axis=-1, keepdims=True)
+    cosine = abs(centred @ mean.conj()) ** 2 / (abs(centred) ** 2).sum(-1) / (abs(mean) ** 2).sum()
+    return abs(1 - cosine) ** 0.5
+
+
+def box_side(width: Any, height: Any, diagonal: bool) -> Any:
+    """The side of the square with the same area; or diagonal, which suits a thin turning object."""
+    return ((width**2 + height**2) / 2) ** 0.5 if diagonal else width**0.5 * height**0.5
+
+
+def frame_of_box(box: Float[Values, "*batch 4"], diagonal: bool = False) -> Frame:
+    """The upright frame at the box's centre whose unit is its side; NaN if it has none."""
     sides = box[..., 2:] - box[..., :2]
-    size = (sides**0.5).prod(axis=-1, keepdims=True)
+    size = box_side(sides[..., :1], sides[..., 1:], diagonal)
     return Frame(size, to_complex(box[..., :2] + sides / 2)[..., None])
 
 

@@ -4,22 +4,25 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxdescent.image.convert import as_picture
 from jaxdescent.runtime.checks import check_function
-from jaxdescent.runtime.inputs import is_traced
+from jaxdescent.runtime.inputs import as_array, is_traced
+
+
+def as_numbers(name: str, values: Any) -> Any:
+    """Coordinates at their own width. A masked one is missing, and so NaN."""
+    # A position needs no more than a fraction of a pixel, which 32 bits hold.
+    array = as_array(name, values, missing=True, narrowed=False)
+    if array.dtype.kind not in "uif":
+        raise TypeError(f"{name} must hold numbers, not {values!r:.60}")
+    return array if is_traced(array) else np.asarray(array)
 
 
 def _as_floats(name: str, values: Any) -> Any:
-    try:
-        array = jnp.asarray(values) if is_traced(values) else np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} must be an array of numbers, with rows of one length") from error
-    if array.dtype.kind not in "uif":
-        raise TypeError(f"{name} must hold numbers, not {values!r:.60}")
+    array = as_numbers(name, values)
     narrow = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     return array.astype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
 

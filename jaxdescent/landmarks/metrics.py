@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxdescent.landmarks.inputs import as_numbers
+
 PointGroups = tuple[int | Sequence[int], int | Sequence[int]]
 
 # Two groups of points whose centres lie the named length apart, by number of points.
@@ -25,9 +27,9 @@ def error(
 ) -> Float[np.ndarray, "*batch"]:
     """The error of each shape, meanᵢ ‖predictedᵢ − truthᵢ‖ / length, as a fraction.
 
-    Points that are NaN in `truth` are left out. A NaN prediction of a labelled point, as for a
-    lost frame, makes the error infinite. Where `truth` lacks the points to measure the length,
-    the error is NaN, and the other metrics leave that shape out.
+    Points that are NaN or masked in `truth` are left out. A NaN prediction of a labelled point, as
+    for a lost frame, makes the error infinite. Where `truth` lacks the points to measure the
+    length, the error is NaN, and the other metrics leave that shape out.
 
     Args:
         predicted: (x, y) points.
@@ -41,7 +43,7 @@ def error(
         boxes: the (x0, y0, x1, y1) that `"box"` measures. By default, the bounds of `truth`.
         rms: whether to take the root mean square of the distances instead of their mean.
     """
-    predicted, truth = np.asarray(predicted, np.float64), np.asarray(truth, np.float64)
+    predicted, truth = _as_floats("predicted", predicted), _as_floats("truth", truth)
     if truth.ndim < 2 or truth.shape[-1] != 2 or predicted.shape != truth.shape:
         raise ValueError(
             "predicted and truth must have the same shape, (..., points, 2), "
@@ -59,6 +61,10 @@ def error(
         return np.where(length > 0, mean / length, np.nan)
 
 
+def _as_floats(name: str, values: ArrayLike) -> np.ndarray:
+    return np.asarray(as_numbers(name, values), np.float64)
+
+
 def _length(
     truth: np.ndarray, normalize: str | PointGroups | ArrayLike, boxes: ArrayLike | None
 ) -> np.ndarray:
@@ -66,14 +72,14 @@ def _length(
     if isinstance(normalize, tuple):
         return _distance(truth, normalize)
     if not isinstance(normalize, str):
-        lengths = np.asarray(normalize, np.float64)
+        lengths = _as_floats("normalize", normalize)
         if lengths.shape not in ((), batch) or (lengths <= 0).any():
             raise ValueError(f"normalize must hold positive lengths, of shape () or {batch}")
         return lengths
     if normalize == "box":
         if boxes is None:
             return np.sqrt((np.fmax.reduce(truth, -2) - np.fmin.reduce(truth, -2)).prod(axis=-1))
-        corners = np.asarray(boxes, np.float64)
+        corners = _as_floats("boxes", boxes)
         if corners.shape != (*batch, 4) or (corners[..., 2:] < corners[..., :2]).any():
             raise ValueError(f"boxes must have shape {(*batch, 4)}, with x0 ≤ x1 and y0 ≤ y1")
         return np.sqrt((corners[..., 2:] - corners[..., :2]).prod(axis=-1))
@@ -147,7 +153,7 @@ def histogram_score(
 def _sorted(errors: ArrayLike, limit: float) -> Float[np.ndarray, " measured"]:
     if not 0 < limit < np.inf:
         raise ValueError(f"limit must be a positive number, not {limit}")
-    values = np.asarray(errors, np.float64).ravel()
+    values = _as_floats("errors", errors).ravel()
     values = np.sort(values[~np.isnan(values)])
     if not len(values):
         raise ValueError("errors is empty, or holds only NaN")

@@ -1,6 +1,5 @@
 """A trained landmark model."""
 
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,12 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdescent.landmarks import inputs
-from jaxdescent.landmarks.detector import detect_faces
+from jaxdescent.landmarks.detector import detect_faces, whole_photo
 from jaxdescent.landmarks.runner import Runner
-from jaxdescent.landmarks.stages import Judge, Stage
+from jaxdescent.landmarks.stages import Judge, Region, Stage
+from jaxdescent.runtime.inputs import array_module
 from jaxdescent.runtime.saving import saveable
-
-_RUNNERS: dict[tuple[int, bool], Runner] = {}
 
 
 class Prediction(NamedTuple):
@@ -32,24 +30,45 @@ class Prediction(NamedTuple):
     box: Float[Array, "*objects 4"]
 
 
+@saveable("landmarks.Checkpoint")
+class Checkpoint(eqx.Module):
+    """Where the training of the last region stands."""
+
+    tried: int = eqx.field(static=True)  # stages, with those that were dropped
+    shapes: Float[Any, "views starts points 2"]  # the training samples
+
+
+class _KeepsRunners:
+    """To flatten a model takes as long as to run it, so that is done once.
+
+    A slot, unlike an attribute, is no part of the pytree, and so of no copy or file.
+    """
+
+    __slots__ = ("_kept",)
+
+    def _runners(self) -> dict[bool, Runner]:
+        if not hasattr(self, "_kept"):
+            object.__setattr__(self, "_kept", {})
+        return self._kept  # type: ignore[attr-defined]
+
+    def __getstate__(self) -> dict:
+        return vars(self)
+
+
 @saveable("landmarks.Model")
-class Model(eqx.Module):
+class Model(eqx.Module, _KeepsRunners):
     """A cascade that finds an object's landmarks. `jd.landmarks.train` makes one.
 
     Attributes:
-        mean_shape: The Procrustes mean, centred, in units of the object's size.
+        mean_shape: The Procrustes mean of the commonest view, in units of the object's size.
         box_kind: The kind of box that the model was trained to start from.
         mirror: The point that each becomes in a mirror image, or None if none were trained on.
         tracking: `"sdm"` or `"global"` if it holds a frame-to-frame cascade, or else None.
         finished: False for the checkpoint of a run that has stages to go.
+        point_names: Those in the files that the `train` command read, or None.
     """
 
     mean_shape: Float[Array, "points 2"]
-    # The mean shape's size, x and y in the frame of a box.
-    _placement: Float[Array, " 3"]
-    _stages: tuple[Stage, ...]
-    _tracking_stages: tuple[Stage, ...]
-    _judge: Judge | None
     box_kind: str = eqx.field(static=True)
     mirror: tuple[int, ...] | None = eqx.field(static=True)
     tracking: str | None = eqx.field(static=True)
@@ -58,10 +77,15 @@ class Model(eqx.Module):
     _carry: float = eqx.field(static=True)
     # A checksum of the data, key and settings, which a resumed run must match.
     _recipe: str = eqx.field(static=True)
-
-    # Equinox builds a new module each time a method is looked up, which would add half to the
-    # time of a prediction.
-    __getattribute__ = object.__getattribute__
+    point_names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    _regions: tuple[Region, ...] = ()
+    _tracking_regions: tuple[Region, ...] = ()
+    _checkpoint: Checkpoint | None = None
+    # Files without regions hold the parts of their single one here.
+    _placement: Float[Array, " 3"] | None = None
+    _stages: tuple[Stage, ...] = ()
+    _tracking_stages: tuple[Stage, ...] = ()
+    _judge: Judge | None = None
 
     @property
     def num_points(self) -> int:
@@ -69,11 +93,24 @@ class Model(eqx.Module):
 
     @property
     def stages(self) -> int:
-        return len(self._stages)
+        """How many stages the first region has."""
+        return len(self._regions[0].stages if self._regions else self._stages)
+
+    @property
+    def views(self) -> int:
+        """How many mean shapes it starts from, such as a face's front and its two profiles."""
+        return sum(1 if region.twin is None else 2 for region in self._regions) or 1
+
+    @property
+    def starts(self) -> int:
+        """How many starts `predict` tries in a box: views, at each heading, place and size."""
+        sides = ((1 if one.twin is None else 2) * len(one.placements) for one in self._regions)
+        return sum(sides) or 1
 
     def __repr__(self) -> str:
         return (
-            f"Model(points={self.num_points}, stages={self.stages}, box_kind={self.box_kind!r}, "
+            f"Model(points={self.num_points}, stages={self.stages}, views={self.views}, "
+            f"starts={self.starts}, box_kind={self.box_kind!r}, "
             f"tracking={self.tracking!r}, finished={self.finished})"
         )
 
@@ -90,25 +127,30 @@ class Model(eqx.Module):
             image: A grey or colour picture; or, with several boxes, a sequence of one for each.
             box: (x0, y0, x1, y1), or an array of them. Without one, every object that the detector
                 finds is returned, the most confident first; there may be none.
-            detector: A function from a picture to boxes. By default, `detect_faces`.
+            detector: A function from a picture to boxes. By default, `detect_faces`; or the
+                whole picture, if the model was trained on that.
         """
         if box is None:
             return self._detect(image, detector)
         if detector is not None:
             raise ValueError("give a box or a detector, not both")
         boxes = inputs.as_boxes(box)
-        return Prediction(*self._runner(tracking=False).from_boxes(image, boxes))
+        return Prediction(*self._runner(tracking=False).from_boxes(image, boxes)[:3])
 
     def refine(self, image: Any, points: Float[ArrayLike, "*objects points 2"]) -> Prediction:
-        """`predict`, starting from rough `points`, at any roll, such as the last frame's."""
+        """`predict`, starting from rough `points`, at any roll, such as the last frame's.
+
+        Points that are NaN or masked are missing; two are enough.
+        """
         shapes = inputs.as_shapes(points, self.num_points)
         runner = self._runner(tracking=self.finished and self.tracking is not None)
-        return Prediction(*runner.from_shapes(image, shapes))
+        return Prediction(*runner.from_shapes(image, shapes)[:3])
 
     def _detect(self, image: Any, detector: Callable[[Any], Any] | None) -> Prediction:
-        boxes = inputs.detect(detect_faces if detector is None else detector, image)
+        own = {"detector": detect_faces, "photo": whole_photo}.get(self.box_kind)
+        boxes = inputs.detect((own or detect_faces) if detector is None else detector, image)
         found = self.predict(image, boxes.astype(np.float32))
-        if detector is not None or self.box_kind != "detector":
+        if detector is not None or own is None:
             # These are not the boxes it was trained on, but each answer is a better start.
             for _ in range(2):
                 found = self.refine(image, found.points)._replace(box=found.box)
@@ -116,12 +158,22 @@ class Model(eqx.Module):
         return Prediction(*(jax.device_put(np.asarray(part)[order]) for part in found))
 
     def _runner(self, tracking: bool) -> Runner:
-        """Kept for as long as the model lives: to flatten a model takes as long as to run it."""
-        key = id(self), tracking
-        if (runner := _RUNNERS.get(key)) is None:
-            stages, carry = (self._tracking_stages, self._carry) if tracking else (self._stages, 0)
-            runner = Runner(stages, carry, self._judge, self.mean_shape, self._placement)
-            if not runner.traced:
-                _RUNNERS[key] = runner
-                weakref.finalize(self, _RUNNERS.pop, key, None)
+        kept = _KeepsRunners._runners(self)
+        if (runner := kept.get(tracking)) is None:
+            regions = self._regions_for(tracking)
+            runner = Runner(regions, self._carry if tracking else 0.0)
+            # A NumPy array or a user's function may be another by the next call.
+            fixed = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self))
+            parts = [part for one in regions for part in (*one.stages, one.judge) if part]
+            own = any(callable(part.describer.features) for part in parts)
+            if fixed and not (own or runner.traced):
+                kept[tracking] = runner
         return runner
+
+    def _regions_for(self, tracking: bool) -> tuple[Region, ...]:
+        if self._placement is None:
+            return self._tracking_regions if tracking else self._regions
+        xp = array_module(self._placement)
+        placements = xp.insert(xp.asarray(self._placement), 1, 0)[None]
+        stages = self._tracking_stages if tracking else self._stages
+        return (Region(self.mean_shape, stages, self._judge, placements),)

@@ -27,7 +27,12 @@ def program(function: Callable, static: Hashable, layout: Layout) -> Callable:
     """`function(static, *arrays)`, compiled for arrays of these shapes and types."""
     arguments = [jax.ShapeDtypeStruct(*entry) for entry in layout]
     lowered = jax.jit(functools.partial(function, static)).lower(*arguments)
-    return lowered.compile(_known_options() if jax.default_backend() == "cpu" else None)
+    if jax.default_backend() != "cpu":
+        return lowered.compile()
+    try:
+        return lowered.compile(_CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile(_known_options())
 
 
 @functools.cache

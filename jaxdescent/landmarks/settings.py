@@ -15,12 +15,14 @@ class Settings:
     """The design of a model. `dataclasses.replace(PRESETS["fast"], starts=20)` varies a preset.
 
     Lengths are fractions of the object's size: the diameter of its mean shape, or the side of its
-    usual box if that is larger.
+    usual box if that is larger, up to 2.5 diameters for 4 points and less for more.
 
     Attributes:
-        patch_sizes: The side of the patches at each stage, and so the number of stages.
+        patch_sizes: The side of the patches at each stage, and so the number of stages. A stage
+            that does not lower the held-out error is dropped.
         patches: At how many of the points, spread evenly, patches are described: one number, or
-            one for each stage. Every point is moved, whether or not it has a patch.
+            one for each stage. Every point is moved, whether or not it has a patch. By default 48,
+            but 20 at the stages before the last four, whose large patches overlap.
         modes: The greatest rank of a stage's map: in how many ways it can move the shape.
         features: `"sift"`, `"hog"`, or a JAX function from one grey patch to an array of features.
         cells: Histogram cells along a patch's side.
@@ -33,10 +35,12 @@ class Settings:
         motion: For tracking, the standard deviations from one frame to the next of scale, of
             shift, and of roll in radians. The first two are those of Xiong and De la Torre (2013,
             section 4.3), whose 10 pixels are taken at an object size of 112.
+        finer_stages: How many stages with ever smaller patches may follow, for as long as they
+            lower the held-out error. By default 8 after the default `patch_sizes`, or else none.
     """
 
     patch_sizes: Sequence[float] = (0.39, 0.32, 0.25, 0.2, 0.15, 0.125, 0.1)
-    patches: int | Sequence[int] = 48
+    patches: int | Sequence[int] | None = None
     modes: int = 64
     features: str | Callable[[Any], Any] = "sift"
     cells: int = 3
@@ -46,6 +50,7 @@ class Settings:
     ridge: float = 0.8
     pca: float | None = None
     motion: tuple[float, float, float] = (0.05, 0.09, 0.1)
+    finer_stages: int | None = None
 
     def __post_init__(self) -> None:
         if np.ndim(self.patch_sizes) != 1 or not len(self.patch_sizes):
@@ -57,7 +62,7 @@ class Settings:
                 f"patches must be one number, or one for each of the {self.stages} patch_sizes, "
                 f"not {self.patches!r}"
             )
-        for count in np.ravel(self.patches).tolist():
+        for count in self.patch_counts:
             checks.check_count("patches", count, 1)
         if not callable(self.features):
             checks.check_choice("features, unless a function,", self.features, ("sift", "hog"))
@@ -67,6 +72,8 @@ class Settings:
         checks.check_count("samples", self.samples, 1)
         if self.starts is not None:
             checks.check_count("starts", self.starts, 1)
+        if self.finer_stages is not None:
+            checks.check_count("finer_stages", self.finer_stages)
         checks.check_number("ridge", self.ridge)
         if self.pca is not None:
             checks.check_number("pca", self.pca, 0, 1, "(]")
@@ -78,6 +85,12 @@ class Settings:
     @property
     def stages(self) -> int:
         return len(self.patch_sizes)
+
+    @property
+    def patch_counts(self) -> list[int]:
+        if self.patches is None:
+            return [20 if stage < self.stages - 4 else 48 for stage in range(self.stages)]
+        return np.broadcast_to(self.patches, self.stages).tolist()
 
 
 PRESETS: Mapping[str, Settings] = MappingProxyType(

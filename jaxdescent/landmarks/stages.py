@@ -1,7 +1,11 @@
-"""The parts of a model, each of which acts on one shape in one crop."""
+"""The parts of a model, each of which acts on one shape in one crop.
+
+Here a shape is real, with all its x in one row and all its y in another, and a crop is indexed by
+[x, y], as resampling leaves it. Both spare the compiler work, and so shorten the first call.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,11 +14,45 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxdescent.image import descriptors
 from jaxdescent.landmarks.crops import OBJECT_PIXELS, Crop
-from jaxdescent.landmarks.geometry import frame_of, to_points, to_vector
+from jaxdescent.landmarks.geometry import to_vector
+from jaxdescent.runtime.inputs import array_module
 from jaxdescent.runtime.saving import saveable
+from jaxdescent.runtime.snapshots import snapshot
+from jaxdescent.runtime.tracing import Closed
 from jaxdescent.sdm.partitions import Features, Partition
 
-Shape = Complex[Any, " points"]
+Rows = Float[Array, "2 points"]
+
+
+class Reference(NamedTuple):
+    """A mean shape, and the linear map from any shape to the similarity that fits it best."""
+
+    mean: Rows
+    to_frame: Float[Array, "4 outputs"]
+
+    @classmethod
+    def of(cls, mean: Complex[Any, " points"]) -> "Reference":
+        xp, dual = array_module(mean), mean / (abs(mean) ** 2).sum()
+        even = xp.ones_like(mean) / len(mean)
+        parts = (
+            to_vector(mean).reshape(2, -1),
+            to_vector(xp.stack([dual, 1j * dual, even, 1j * even])),
+        )
+        return cls(*(part.astype("float32") for part in parts))
+
+    def frame(self, shape: Rows) -> Float[Array, " 4"]:
+        """The turn, as (scale · cos, scale · sin), and the centre."""
+        return self.to_frame @ shape.ravel()
+
+    def departure(self, shape: Rows) -> Float[Array, " outputs"]:
+        """How a shape differs from the mean, apart from its position, size and roll."""
+        a, b, *_ = frame = self.frame(shape)
+        return (turned(shape - frame[2:, None], a, -b) / (a * a + b * b) - self.mean).ravel()
+
+
+def turned(rows: Float[Array, "2 n"], a: Any, b: Any) -> Float[Array, "2 n"]:
+    """The points, times the complex number a + ib."""
+    return jnp.stack([a * rows[0] - b * rows[1], b * rows[0] + a * rows[1]])
 
 
 @saveable("landmarks.Describer")
@@ -27,21 +65,41 @@ class Describer(eqx.Module):
     cells: int = eqx.field(static=True)
     bins: int = eqx.field(static=True)
     samples: int = eqx.field(static=True)
+    # Small patches are cut from a crop with this many times the usual pixels a side.
+    zoom: int = eqx.field(static=True, default=1)
+    traced: Closed | None = None
 
-    def __call__(self, crop: Crop, mean: Shape, shape: Shape) -> Features:
-        gaps = self.cells * self.samples
-        step = frame_of(mean, shape).turn[0] * (self.patch_size * OBJECT_PIXELS / gaps)
-        centres = to_points(shape)[self.points] * OBJECT_PIXELS + (len(crop) - 1) / 2
-        patches = descriptors.cut_patches(crop, centres, to_points(step), gaps + 1)
-        if callable(self.features):
-            return jax.vmap(self.features)(patches).astype(jnp.float32).ravel()
+    def as_it_is_now(self) -> "Describer":
+        """With a user's function traced afresh, since what it closes over may have changed."""
+        if not callable(function := self.features):
+            return self
+        patch = jax.ShapeDtypeStruct((self.cells * self.samples + 1,) * 2, jnp.float32)
+        traced = snapshot("features", lambda patch, _: function(patch), (patch,), None)
+        design = self.cells, self.bins, self.samples, self.zoom
+        return Describer(self.points, self.patch_size, "traced", *design, traced)
+
+    def __call__(
+        self, crop: Crop, reference: Reference, shape: Rows, stretch: Any = None
+    ) -> Features:
+        """With a `stretch`, the shape is in a copy of the crop that is `unstretched` by it."""
+        gaps, pixels = self.cells * self.samples, self.zoom * OBJECT_PIXELS
+        a, b = reference.frame(shape)[:2] * (self.patch_size / gaps)
+        # The patches' centres, then the steps along their rows and down their columns.
+        places = pixels * jnp.hstack([shape[:, self.points], jnp.array([[a, -b], [b, a]])])
+        if stretch is not None:
+            places += turned(jnp.stack([places[0], -places[1]]), *stretch)
+        places = places[::-1].T
+        centres = places[:-2] + (len(crop) - 1) / 2
+        patches = descriptors.cut_patches(crop, centres, places[-2], gaps + 1, places[-1])
+        if self.traced is not None:
+            return jax.vmap(self.traced)(patches).astype(jnp.float32).ravel()
         describe = descriptors.hog if self.features == "hog" else descriptors.sift
         return describe(patches, self.cells, self.bins).ravel()
 
 
 @saveable("landmarks.Stage")
 class Stage(eqx.Module):
-    """One step Δx = b − R·φ, taken in the shape's own frame; Global SDM has one for each region.
+    """One step Δx = b − R·φ, taken in the shape's own frame.
 
     Beside the descriptors, φ holds the shape's departure from the mean. The map thus learns to
     pull an implausible shape back, with no separate shape model.
@@ -53,40 +111,47 @@ class Stage(eqx.Module):
     biases: Float[Array, "*regions outputs"]
     # R = modes @ weights, which is quicker to apply and to store.
     modes: Float[Array, "outputs modes"]
+    # Some saved models choose among maps at each stage, where others hold several `Region`s.
     partition: Partition | None = None
 
-    def __call__(self, crop: Crop, mean: Shape, shape: Shape, previous: Shape) -> Shape:
-        features = observe(self.describer, self.shape_gain, crop, mean, shape)
+    def step(self, features: Features, hint: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
         weights, biases = self.weights, self.biases
         if self.partition is not None:
-            region = self.partition._region(None, hinted_update(mean, shape, previous), features)
+            region = self.partition._region(None, hint, features)
             weights, biases = weights[region], biases[region]
-        x, y = (biases - self.modes @ (weights @ features)).reshape(2, -1)
-        return shape + frame_of(mean, shape).turn * jax.lax.complex(x, y)
-
-
-def observe(describer: Describer, gain: Array, crop: Crop, mean: Shape, shape: Shape) -> Features:
-    departure = to_vector(frame_of(mean, shape).localise(shape) - mean)
-    return jnp.concatenate([describer(crop, mean, shape), gain * departure])
-
-
-def hinted_update(mean: Shape, shape: Shape, previous: Shape) -> Float[Array, " outputs"]:
-    """The step to the previous frame's shape, which stands in for the unknown solution.
-
-    The rigid part is left out, since that is what changes most between frames.
-    """
-    now, before = (frame_of(mean, one).localise(one) for one in (shape, previous))
-    return to_vector(before - now)
+        return biases - self.modes @ (weights @ features)
 
 
 @saveable("landmarks.Judge")
 class Judge(eqx.Module):
-    """How much the picture under a shape looks like the object, from 0 to 1."""
+    """The log odds that a shape is on the object, from the picture under it."""
 
     describer: Describer
-    weights: Float[Array, " features"]
+    weights: Float[Array, " units"]
     bias: Float[Array, ""]
+    # A layer of rectified units on the descriptors and the departure; without it, a linear score.
+    hidden_weights: Float[Array, "units features"] | None = None
+    hidden_biases: Float[Array, " units"] | None = None
 
-    def __call__(self, crop: Crop, mean: Shape, shape: Shape) -> Float[Array, ""]:
-        score = self.bias - self.weights @ self.describer(crop, mean, shape)
-        return jnp.where(jnp.isnan(score), 0, jax.nn.sigmoid(score))
+    def __call__(self, crop: Crop, reference: Reference, shape: Rows) -> Float[Array, ""]:
+        units = self.describer(crop, reference, shape)
+        if self.hidden_weights is not None:
+            features = jnp.concatenate([units, reference.departure(shape)])
+            units = jax.nn.relu(self.hidden_weights @ features + self.hidden_biases)
+        return self.bias - self.weights @ units
+
+
+@saveable("landmarks.Region")
+class Region(eqx.Module):
+    """A mean shape and the cascade that serves one view of the object, at any roll."""
+
+    mean: Float[Array, "points 2"]
+    stages: tuple[Stage, ...]
+    judge: Judge | None
+    # The mean's size, roll, x and y in the frame of a box, for each start.
+    placements: Float[Array, "starts 4"]
+    # If it also serves the mirror image of its view: the point that each becomes there.
+    twin: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    # Whether a box is measured by its diagonal, and not its area.
+    diagonal: bool = eqx.field(static=True, default=False)
+    unit_contrast: bool = eqx.field(static=True, default=False)

@@ -3,15 +3,21 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
-from jaxdescent.landmarks.dataset import Views
-from jaxdescent.landmarks.geometry import Frame, carried_over, frame_of, frame_of_labelled
+from jaxdescent.landmarks.dataset import Samples
+from jaxdescent.landmarks.geometry import Frame, carried_over, frame_of, unstretched
 from jaxdescent.landmarks.mean_shape import Mean
+from jaxdescent.landmarks.placements import (
+    SPACING,
+    Placements,
+    frames_of,
+    nearest_offsets,
+    poses_of,
+)
 
-Shapes = Complex[np.ndarray, "views starts points"]
-# The logarithm of scale, the roll, x and y.
-Poses = Float[np.ndarray, "*batch 4"]
+Shapes = Complex[np.ndarray, "samples starts points"]
+Random = np.random.Generator
 
 # A photo's own box is kept as the centre of its starts, because where a detector puts it says
 # something of the object: a face's box follows the nose. It is moved by this share of the scatter
@@ -21,97 +27,105 @@ _FLOOR = 0.045
 _TAIL = 0.4
 # The share of starts that are centred on the object instead, as those of `refine` are.
 _CENTRED = 0.25
-_SHAKE = 0.4
+_LEAST_SHAKE, _MOST_SHAKE = 0.3, 1.0
 _DEFORMATION = 0.5
+STRETCH = 0.03
 
 
 class Estimates(NamedTuple):
+    """Each start sees its photo a little stretched, which makes a few photos go further."""
+
     shapes: Shapes
-    previous: Shapes  # in the frame before, for Global SDM
+    stretch: Complex[np.ndarray, "samples starts"]
+
+    def seen(self, shapes: Complex[np.ndarray, "samples points"]) -> Shapes:
+        """Where each start sees these points of its photo."""
+        return unstretched(shapes[:, None], self.stretch[..., None])
 
 
-def placement(views: Views, mean: Mean) -> Float[np.ndarray, " 3"]:
-    """The size, x and y of the mean shape in a box's frame, on average."""
-    truth = frame_of_labelled(mean, views.truth)
-    size = np.exp(np.nanmean(np.log(np.abs(truth.turn) / views.box.turn)))
-    with np.errstate(invalid="ignore"):
-        centre = np.nanmean(views.box.localise(truth.centre))
-    return np.array([size, centre.real, centre.imag])
+def with_stretch(shapes: Shapes, deviation: float, random: Random) -> Estimates:
+    """The first start in each photo, on which errors are measured, is left as it is."""
+    stretch = (deviation * random.normal(size=(*shapes.shape[:2], 2))).clip(-0.3, 0.3) @ [1, 1j]
+    stretch[:, 0] = 0
+    return Estimates(shapes, stretch)
 
 
-def at_boxes(views: Views, mean: Mean, place: np.ndarray) -> Estimates:
-    """The one start that prediction takes from each box."""
-    shapes = views.box.place(place[0] * mean + complex(*place[1:]))[:, None]
-    return Estimates(shapes, shapes)
+def at_boxes(samples: Samples, mean: Mean, placements: Placements) -> Shapes:
+    """The best of the starts that prediction takes from each box."""
+    truth = poses_of(frame_of(mean, samples.complete))
+    return frames_of(truth + nearest_offsets(samples, mean, placements)).place(mean)[:, None]
 
 
 def around_boxes(
-    views: Views, mean: Mean, place: np.ndarray, count: int, random: np.random.Generator
-) -> Estimates:
-    truth = _poses(frame_of_labelled(mean, views.truth))
-    offsets = _poses(frame_of(mean, at_boxes(views, mean, place).shapes[:, 0])) - truth
+    samples: Samples, mean: Mean, placements: Placements, count: int, random: Random
+) -> Shapes:
+    truth, size = poses_of(frame_of(mean, samples.complete)), (len(samples), count)
+    offsets = nearest_offsets(samples, mean, placements)
     boxed = np.isfinite(offsets.sum(axis=1))
-    scatter = np.cov(offsets[boxed].T, bias=True)
-    size = (len(views), count)
+    known = offsets[boxed] if boxed.any() else random.normal(0, 0.1, (64, 4))
+    scatter = np.cov((known * ~placements.gridded[None]).T, bias=True)
     # A photo without a box borrows the offsets of others.
-    borrowed = random.choice(offsets[boxed], size)
-    offsets = np.where(boxed[:, None, None], offsets[:, None], borrowed)
+    offsets = np.where(boxed[:, None, None], offsets[:, None], random.choice(known, size))
+    # On a grid, the object is as likely to lie at one place between the starts as at another.
+    between = random.uniform(-0.55, 0.55, (*size, 4)) * SPACING[None, None]
+    offsets = np.where(placements.gridded[None, None], between, offsets)
     offsets = np.where(random.random((*size, 1)) < _CENTRED, 0, offsets)
     covariance = _SCATTER_SHARE**2 * scatter + _FLOOR**2 * np.eye(4)
     jitter = random.multivariate_normal(np.zeros(4), covariance, size, method="cholesky")
-    shapes = _frames(truth[:, None] + offsets + jitter * _tails(size, random)).place(mean)
-    return Estimates(shapes, shapes)
+    return frames_of(truth[:, None] + offsets + jitter * _tails(size, random)).place(mean)
 
 
 def after_motion(
-    views: Views,
+    samples: Samples,
     mean: Mean,
     motion: tuple[float, ...],
     carry: float,
     count: int,
-    random: np.random.Generator,
-) -> Estimates:
+    random: Random,
+) -> Shapes:
     """Starts from where the object might have been found one frame earlier."""
     scale, shift, roll = motion
-    truth, size = frame_of_labelled(mean, views.truth), (len(views), count)
+    truth, size = frame_of(mean, samples.complete), (len(samples), count)
     moves = random.normal(size=(*size, 4)) * [scale, roll, shift, shift] * _tails(size, random)
-    departures = np.nan_to_num(truth.localise(views.truth) - mean)
+    departures = truth.localise(samples.complete) - mean
     # The object also deforms between frames, and the last answer was not exact.
     before = mean + departures[:, None] + _DEFORMATION * random.choice(departures, size)
-    previous = _frames(_poses(truth)[:, None] + moves).place(before)
-    return Estimates(carried_over(mean, previous, carry), previous)
+    return carried_over(mean, frames_of(poses_of(truth)[:, None] + moves).place(before), carry)
 
 
-def astray(views: Views, mean: Mean, count: int, random: np.random.Generator) -> Shapes:
-    """Starts from which a cascade will mostly fail."""
-    size = (len(views), count, 1)
-    roll = random.uniform(-np.pi, np.pi, size) * random.choice([0.1, 1], size)
-    centre = random.uniform(0.2, 0.65, size) * np.exp(2j * np.pi * random.random(size))
-    return Frame(np.exp(random.uniform(-0.9, 0.3, size) + 1j * roll), centre).place(mean)
+def astray(samples: Samples, mean: Mean, count: int, random: Random) -> Shapes:
+    """Starts from which a cascade will mostly fail: turned about, or off to one side."""
+    size = (len(samples), count, 1)
+    turned = random.random(size) < 0.5
+    roll = random.uniform(-np.pi, np.pi, size) * np.where(turned, 1, 0.1)
+    distance = random.uniform(np.where(turned, 0, 0.2), 0.65)
+    centre = distance * np.exp(2j * np.pi * random.random(size))
+    turn = np.exp(random.triangular(-0.9, 0, 0.3, size) + 1j * roll)
+    return Frame(turn * frame_of(mean, samples.complete).turn[:, None], centre).place(mean)
 
 
-def shaken(views: Views, mean: Mean, shapes: Shapes, random: np.random.Generator) -> Shapes:
-    """`shapes`, each with a share of another's error added.
+def at_any_heading(samples: Samples, mean: Mean, count: int, random: Random) -> Shapes:
+    poses = random.normal(0, 2 * _FLOOR, (len(samples), count, 4))
+    poses[..., 1] = random.uniform(-np.pi, np.pi, poses.shape[:2])
+    return frames_of(poses).place(mean)
+
+
+def shaken(
+    samples: Samples, mean: Mean, estimates: Estimates, ratio: float, random: Random
+) -> Estimates:
+    """Each shape but the first in a photo, with enough of another's error to raise it by `ratio`.
 
     A stage does better on the photos it was fitted to than it will on new ones. Without this, the
     next stage would be trained on errors that are too small, and too like each photo's own.
     """
-    turn = frame_of(mean, shapes).turn
-    errors = np.nan_to_num(shapes - views.truth[:, None]) / turn
-    others = random.permutation(errors.reshape(-1, len(mean))).reshape(errors.shape)
-    return shapes + _SHAKE * turn * others
+    turn = frame_of(mean, estimates.shapes).turn
+    errors = np.nan_to_num(estimates.shapes - estimates.seen(samples.truth)) / turn
+    others = random.choice(errors[:, 1:].reshape(-1, len(mean)), errors.shape[:2])
+    others[:, 0] = 0
+    share = np.sqrt(np.clip(ratio**2 - 1, _LEAST_SHAKE**2, _MOST_SHAKE**2))
+    return estimates._replace(shapes=estimates.shapes + share * turn * others)
 
 
-def _tails(size: tuple[int, int], random: np.random.Generator) -> np.ndarray:
+def _tails(size: tuple[int, int], random: Random) -> np.ndarray:
     """Factors of mean square 1, which turn a Gaussian into many small moves and a few large."""
     return np.exp(_TAIL * random.normal(size=(*size, 1)) - _TAIL**2)
-
-
-def _poses(frame: Frame) -> Poses:
-    parts = (np.log(np.abs(frame.turn)), np.angle(frame.turn), frame.centre.real, frame.centre.imag)
-    return np.concatenate(parts, axis=-1)
-
-
-def _frames(poses: Poses) -> Frame:
-    scale, roll, x, y = np.split(poses, 4, axis=-1)
-    return Frame(np.exp(scale + 1j * roll), x + 1j * y)

@@ -1,13 +1,16 @@
 """Plots of landmarks and of their errors. They need the extra `jaxdescent[plot]`."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Shaped
 
+from jaxdescent.io.files import replacing
 from jaxdescent.io.pixels import to_bytes
 from jaxdescent.landmarks import metrics
+from jaxdescent.landmarks.inputs import as_numbers
 from jaxdescent.runtime.extras import require
 
 Errors = Float[ArrayLike, "*batch"] | Mapping[str, Float[ArrayLike, "*batch"]]
@@ -36,6 +39,14 @@ def plot_error_curve(errors: Errors, *, limit: float = 0.08, ax: Any = None) -> 
     ax.grid(alpha=0.3)
     ax.legend(loc="best")
     return ax
+
+
+def save_error_curve(errors: Errors, limit: float, path: Path) -> None:
+    # Without pyplot, no window system is looked for.
+    figure = require("matplotlib.figure", "plot", "Plotting").Figure(layout="constrained")
+    plot_error_curve(errors, limit=limit, ax=figure.subplots())
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=150)
 
 
 def plot_error_histogram(
@@ -79,7 +90,7 @@ def plot_landmarks(
         boxes: rectangles (x0, y0, x1, y1) to outline.
         ax: the Matplotlib axes to draw on and return. By default, those of a new figure.
     """
-    pixels, points = to_bytes(image), np.asarray(points, dtype=np.float64)
+    pixels, points = to_bytes(image), as_numbers("points", points)
     if points.ndim < 2 or points.shape[-1] != 2:
         raise ValueError(f"points must have shape (..., points, 2), not {points.shape}")
     if truth is not None and np.shape(truth) != points.shape:
@@ -90,10 +101,10 @@ def plot_landmarks(
     ax, flat = _axes(ax), points.reshape(-1, 2)
     ax.imshow(pixels, cmap="gray", vmin=0, vmax=255)
     ax.autoscale(False)
-    for x0, y0, x1, y1 in np.reshape([] if boxes is None else np.asarray(boxes), (-1, 4)):
+    for x0, y0, x1, y1 in np.reshape([] if boxes is None else as_numbers("boxes", boxes), (-1, 4)):
         ax.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], color="gold", linewidth=1)
     if truth is not None:
-        labelled = np.asarray(truth, dtype=np.float64).reshape(-1, 2)
+        labelled = as_numbers("truth", truth).reshape(-1, 2)
         links = np.stack([flat, labelled, np.full_like(flat, np.nan)], axis=1).reshape(-1, 2)
         ax.plot(*links.T, color="white", linewidth=0.6)
         ax.plot(*labelled.T, "+", color="red", markersize=4)

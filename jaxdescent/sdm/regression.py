@@ -7,11 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
+import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxdescent.core.linear.dense import nonzero, reciprocal
 from jaxdescent.runtime.compiling import compiled
+from jaxdescent.runtime.sharding import collect, round_up, spread
 
 Square = Float[Array, "features features"]
 Cross = Float[Array, "features outputs"]
@@ -105,6 +108,44 @@ def merge(a: Moments, b: Moments) -> Moments:
     )
 
 
+class Sums:
+    """The regression sums of rows that arrive in any number, gathered in blocks of one size."""
+
+    def __init__(self, features: int, outputs: int, mesh: Mesh | None, block: int = 1024) -> None:
+        self.mesh, self.filled = mesh, 0
+        self.widths, self.block = (features, outputs), round_up(block, mesh)
+        self.moments = jax.tree.map(np.asarray, Moments.zeros(features, outputs, jnp.float32))
+        self._new_block()
+
+    def add(
+        self, features: np.ndarray, targets: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        parts = features, targets, np.ones(len(features)) if weights is None else weights
+        while taken := min(len(parts[0]), self.block - self.filled):
+            for block, part in zip(self.rows, parts, strict=True):
+                block[self.filled : self.filled + taken] = part[:taken]
+            parts = tuple(part[taken:] for part in parts)
+            self.filled += taken
+            if self.filled == self.block:
+                self._flush()
+
+    def total(self) -> Moments:
+        if self.filled:
+            self._flush()
+        return collect(self.moments, self.mesh) if self.mesh else self.moments
+
+    def _flush(self) -> None:
+        rows = spread(self.rows, self.mesh)
+        # Waiting keeps blocks from queueing up in memory.
+        self.moments = jax.block_until_ready(accumulate(self.moments, *rows))
+        self._new_block()
+
+    def _new_block(self) -> None:
+        shapes = [*((self.block, width) for width in self.widths), self.block]
+        self.rows = tuple(np.zeros(shape, np.float32) for shape in shapes)
+        self.filled = 0
+
+
 def regress(
     moments: Moments, ridge: float, bias: bool, pca: float | None = None
 ) -> tuple[Float[Array, "outputs features"], Float[Array, " outputs"]]:
@@ -122,6 +163,19 @@ def regress(
     else:
         slopes = _by_eigenvalues(moments, float(ridge), bias, float(pca))
     return _as_descent_map(moments, slopes, bias)
+
+
+def reduce_rank(
+    moments: Moments, descent_map: Float[Array, "outputs features"], offset: Array, rank: int
+) -> tuple[Float[np.ndarray, "outputs rank"], Float[np.ndarray, "rank features"], np.ndarray]:
+    """The factors of the best map of this rank (Izenman, 1975), and its offset."""
+    weights = np.asarray(descent_map)
+    explained = -weights @ np.asarray(moments.cross)
+    modes = np.linalg.eigh(explained + explained.T)[1][:, ::-1][:, :rank].copy()
+    kept = modes.T @ weights
+    # What the dropped modes did on average goes into the offset.
+    dropped = (weights - modes @ kept) @ np.asarray(moments.feature_mean)
+    return modes, kept, np.asarray(offset) - dropped
 
 
 def _normal_equations(moments: Moments, ridge: float, bias: bool) -> tuple[Square, Cross, Array]:

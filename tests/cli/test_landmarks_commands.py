@@ -170,6 +170,37 @@ def test_predict_detects_every_face_and_survives_a_bad_photo(run):
     assert green > red + 50
 
 
+@pytest.mark.parametrize("name", ["labels.tps", "CollectedData_me.csv"])
+def test_tps_and_deeplabcut_need_no_boxes_and_come_back_in_their_format(run, name):
+    data, names = jd.io.read_annotations("train"), list("abcdef")
+    jd.io.write_annotations(name, data.images.paths, data.shapes, names=names, scales=0.5)
+    assert "boxes: photo" in run(f"train {name} -o new").err
+    output = "out.tps" if name.endswith("tps") else "out.csv --format deeplabcut"
+    run(f"predict new test -o {output}")
+    found = jd.io.read_annotations(output.split()[0])
+    assert_allclose(found.shapes, jd.io.read_annotations("test").shapes, atol=3)
+    if name.endswith("tps"):
+        assert "photo" in run(f"evaluate new {name} -o again.tps").out
+        assert_allclose(jd.io.read_annotations("again.tps").scales, 0.5)
+    else:
+        assert list(found.names) == names
+        jd.io.write_video("clip.mp4", [warped()[0]] * 2)
+        rows = list(csv.reader(run("track new clip.mp4 --format deeplabcut").out.splitlines()))
+        assert (rows[1][4], rows[2][3], len(rows)) == ("b", "likelihood", 5)
+        assert_allclose(np.float32(rows[4][1:]).reshape(6, 3)[:, :2], warped()[1], atol=3)
+
+
+def test_photos_with_damaged_exif_cost_no_points(run):
+    image, points = warped()
+    Path("new").mkdir()
+    Image.fromarray(image).save("new/a.png", exif=b"Exif\0\0junk")
+    Image.fromarray(image).save("new/b.jpg", exif=b"Exif\0\0II*\0\xff\xff\xff\x7f")
+    Image.fromarray(image).save("new/c.png")
+    Path("new/cut.png").write_bytes(Path("new/c.png").read_bytes()[:200])
+    assert "cut.png" in run("predict model new --box 55 55 145 145 -o out.csv", 1).err
+    assert_allclose(jd.io.read_annotations("out.csv").shapes, [points] * 3, atol=3)
+
+
 def test_track_loses_and_finds_the_face(run):
     views = [warped(0.02 * index, 1, (2 * index, -index)) for index in range(8)]
     frames = [image for image, _ in views]
@@ -210,6 +241,9 @@ def test_track_keeps_the_frames_before_damage(run, monkeypatch):
         ("train labels.csv -o new", "0.png: no such image"),
         ("train labels.csv -o new --images test --boxes given", "no boxes"),
         ("train labels.csv -o new --images test", "1.png: shapes[1] lies outside"),
+        ("train train -o new --turn labels.csv", "x, y and z of a vertex"),
+        ("predict model test --format tps", "name it with -o"),
+        ("predict model test -o out.csv --format tps", "must end in .tps"),
         ("evaluate labels.csv test", "labels.csv"),
         ("evaluate model labels.csv --images test", "finds 6 points"),
         ("evaluate model test --normalize pupils", "68 or 98"),

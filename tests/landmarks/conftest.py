@@ -47,6 +47,16 @@ class Toy:
             boxes.append(np.r_[middle - size / 2, middle + size / 2])
         return np.array(images), np.array(shapes), np.array(boxes)
 
+    def scattered(self, count, seed):
+        """Photos at any heading of a lopsided face, every second one its mirror image."""
+        random = np.random.default_rng(seed)
+        bent = self.POINTS + 0.3 * np.eye(8)[7] + random.normal(0, 0.02, (count, 8, 2)) @ [1, 1j]
+        bent[::2] = -bent[::2].conj()
+        shapes = 48 + 48j + 48 * np.exp(2j * np.pi * random.random((count, 1))) * bent
+        images = np.array([self.draw(shape, random) for shape in shapes])
+        boxes = np.array([[24, 24, 72, 72]]) + np.tile(random.normal(0, 2, (count, 2)), 2)
+        return images, np.dstack([shapes.real, shapes.imag]), boxes
+
     def train(self, photos=None, **options):
         options = {"key": jax.random.key(0), "preset": self.SETTINGS} | options
         return landmarks.train(*(photos or self.photos(32, 0)), **options)

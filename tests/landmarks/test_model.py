@@ -1,14 +1,15 @@
 import gc
+import pickle
+import weakref
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageFilter
 
 import jaxdescent as jd
-from jaxdescent.landmarks import model as model_module
 from jaxdescent.landmarks.programs import program
 
 
@@ -103,10 +104,52 @@ def test_new_photos_and_sizes_compile_nothing(model, photos):
 
 
 def test_a_dropped_model_is_freed(model, photos):
-    before = len(model_module._RUNNERS)
-    jax.tree.map(jnp.copy, model).predict(photos[0][0], photos[2][0])
+    copy = jax.tree.map(jnp.copy, model)
+    copy.predict(photos[0][0], photos[2][0])
+    runner = weakref.ref(copy._runner(tracking=False))
+    del copy
     gc.collect()
-    assert len(model_module._RUNNERS) <= before
+    assert runner() is None
+
+
+def test_a_model_that_has_run_can_be_pickled(model, photos):
+    expected = model.predict(photos[0][0], photos[2][0]).points
+    found = pickle.loads(pickle.dumps(model)).predict(photos[0][0], photos[2][0]).points
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_what_is_changed_in_place_is_seen(model, photos):
+    model, image, box = jax.tree.map(np.array, model), photos[0][0].copy(), photos[2][0].copy()
+    first = model.predict(image, box)
+    image[:], box[:] = np.roll(image, 5, axis=1), box + [5, 0, 5, 0]
+    np.testing.assert_allclose(
+        model.predict(image, box).points - first.points, [[5, 0]] * 8, atol=0.05
+    )
+    np.testing.assert_array_equal(first.box, photos[2][0])
+    model._regions[0].judge.bias[...] = -99
+    assert model.predict(image, box).confidence < 0.01
+
+
+def test_masked_points_and_pixels_are_missing(model, photos):
+    image, shape, box = (part[0] for part in photos)
+    start = np.ma.masked_equal(np.where(np.arange(8)[:, None] < 3, 9999, shape + 2), 9999)
+    corner = np.ma.masked_array(image, np.add(*np.indices(image.shape)) < 30)
+    for found in (model.refine(image, start), model.predict(corner, box)):
+        assert jd.landmarks.error(found.points, shape, 1) < 0.6
+    assert jd.landmarks.error(shape, start, 1) == pytest.approx(8**0.5)
+    assert model.refine(image, shape * np.nan).confidence == 0
+
+
+def test_a_dim_or_blurred_object_keeps_its_confidence(model, photos):
+    image, shape, box = (part[0] for part in photos)
+    noise = np.random.default_rng(0).normal(0, 0.3, image.shape)
+    for poor in (
+        np.rint(image / 20 + noise).astype(np.uint8),
+        image.astype(np.uint16),  # 8 bits of data in 16
+        np.asarray(Image.fromarray(image).filter(ImageFilter.GaussianBlur(1.5))),
+    ):
+        found = model.predict(poor, box)
+        assert found.confidence > 0.8 and jd.landmarks.error(found.points, shape, 1) < 1
 
 
 def test_error_rises_gently_with_a_poor_box(model, toy):
@@ -165,3 +208,6 @@ def test_a_file_from_the_first_release_still_predicts(photos):
     for found in (model.predict(images, boxes), model.refine(images, shapes + 2)):
         assert jd.landmarks.error(found.points, shapes, 1).mean() < 0.5
         assert (found.confidence > 0.9).all()
+    first = [model.predict(images[0], boxes[0]).points[::7], found.points[0, ::7]]
+    released = [[[29.921, 33.670], [51.132, 71.950]], [[29.690, 33.800], [51.138, 72.046]]]
+    np.testing.assert_allclose(first, released, atol=5e-3)

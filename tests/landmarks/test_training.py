@@ -11,8 +11,8 @@ import pytest
 
 import jaxdescent as jd
 from jaxdescent import landmarks
-from jaxdescent.landmarks.sweeps import Sums
-from jaxdescent.sdm.regression import regress
+from jaxdescent.landmarks import fitting
+from jaxdescent.sdm.regression import Sums, regress
 
 
 def test_error_falls_at_each_stage(toy, run):
@@ -39,6 +39,31 @@ def test_a_resumed_run_ends_exactly_as_an_unbroken_one(toy, run, done, tmp_path)
     )
     assert names == [report.name for _, report in run[done:]]
     jax.tree.map(np.testing.assert_array_equal, model, run[-1][0])
+
+
+def test_tracking_can_be_added_to_a_finished_model(toy, model):
+    added = toy.train(tracking="global", resume=toy.train())
+    jax.tree.map(np.testing.assert_array_equal, added, model)
+
+
+def test_features_that_do_not_fit_in_memory_are_made_again(toy, run, monkeypatch):
+    monkeypatch.setattr(fitting, "_KEPT_BYTES", 0)
+    assert toy.miss(toy.train()) == pytest.approx(toy.miss(run[-1][0]), rel=1e-3)
+
+
+def test_masked_points_are_not_labelled(toy):
+    images, shapes, boxes = toy.photos(32, 0)
+    shapes[::2, 3] = 9999
+    model = toy.train((images, np.ma.masked_equal(shapes, 9999).astype(">f8"), boxes))
+    assert toy.miss(model) < 0.6
+
+
+def test_a_features_function_is_used_as_it_is_now(toy):
+    gain = np.ones(())
+    model = toy.train(preset=dataclasses.replace(toy.SETTINGS, features=lambda patch: gain * patch))
+    before = toy.miss(model)
+    gain[...] = 0
+    assert toy.miss(model) > 2 * before
 
 
 def test_resume_refuses_another_run(toy, run):

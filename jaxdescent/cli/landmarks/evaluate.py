@@ -16,9 +16,8 @@ from jaxdescent.cli.landmarks.inputs import (
     read_data,
 )
 from jaxdescent.cli.landmarks.outputs import PhotoOutputs, annotation_files, check_outputs, select
-from jaxdescent.io.files import replacing
 from jaxdescent.landmarks.geometry import bounds
-from jaxdescent.plots.landmarks import plot_error_curve
+from jaxdescent.plots.landmarks import save_error_curve
 from jaxdescent.runtime.extras import require
 
 
@@ -32,7 +31,7 @@ def run(options: argparse.Namespace) -> None:
     if np.isnan(landmarks.error(data.shapes, data.shapes, normalize)).all():
         raise ValueError(f"no shape has the points for --normalize {normalize}; choose another")
     kind = options.boxes or _usual_kind(model, data)
-    boxes = None if kind == "detector" else _boxes(data, kind)
+    boxes = None if kind in ("detector", "photo") else _boxes(data, kind)
 
     by_photo: dict[Path, list[int]] = {}
     for index, photo in enumerate(data.images.paths):
@@ -47,6 +46,8 @@ def run(options: argparse.Namespace) -> None:
 
     def find(item: tuple[Path, np.ndarray]) -> tuple[landmarks.Prediction, list[int]]:
         image, rows = item[1], by_photo[item[0]]
+        if kind == "photo":
+            return model.predict(image, landmarks.whole_photo(image).repeat(len(rows), 0)), rows
         if boxes is None:
             return _detected(model, image, data.shapes, rows)
         return model.predict(image, boxes[rows]), rows
@@ -58,16 +59,16 @@ def run(options: argparse.Namespace) -> None:
     for (photo, image), (found, rows) in in_threads(find, photos):
         predicted[rows] = found.points
         outputs.add(photo, image, found)
-    outputs.finish(print_points=False)
+    outputs.finish(False, data.names or model.point_names, data, exif=not options.no_exif)
 
     errors = landmarks.error(predicted, data.shapes, normalize)
     _print_summary(errors, data, kind, normalize, options.limit)
     if options.plot:
-        _plot(errors, options.limit, options.plot)
+        save_error_curve(errors, options.limit, options.plot)
 
 
 def _usual_kind(model: landmarks.Model, data: io.Annotations) -> str:
-    if model.box_kind in ("detector", "bounds"):
+    if model.box_kind in ("detector", "bounds", "photo"):
         return model.box_kind
     return "given" if data.has_box.any() else "bounds"
 
@@ -86,7 +87,9 @@ def _detected(
     model: landmarks.Model, image: np.ndarray, shapes: np.ndarray, rows: list[int]
 ) -> tuple[landmarks.Prediction, list[int]]:
     """For each shape, the face whose box holds its centre most squarely; and which have one."""
-    found = model.predict(image)
+    found = model.predict(
+        image, detector=landmarks.detect_faces if model.box_kind == "photo" else None
+    )
     boxes = np.asarray(found.box)
     centres, radii = (boxes[:, 2:] + boxes[:, :2]) / 2, (boxes[:, 2:] - boxes[:, :2]) / 2
     matches = {}
@@ -119,11 +122,3 @@ def _print_summary(
     lines["failure rate"] = f"{landmarks.failure_rate(errors, limit):.2%} above {limit:.1%}"
     for name, value in lines.items():
         print(f"{name:<18}{value}")
-
-
-def _plot(errors: np.ndarray, limit: float, path: Path) -> None:
-    # Without pyplot, no window system is looked for.
-    figure = require("matplotlib.figure", "plot", "--plot").Figure(layout="constrained")
-    plot_error_curve(errors, limit=limit, ax=figure.subplots())
-    with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=150)

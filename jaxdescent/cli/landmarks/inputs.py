@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxdescent import io, landmarks
+from jaxdescent.io.files import check_file
 from jaxdescent.io.models import load
 
 
@@ -54,6 +56,21 @@ def read_data(paths: Sequence[Path], options: argparse.Namespace) -> io.Annotati
             "if they are in another folder, name it with --images"
         )
     return data
+
+
+def read_mesh(path: Path) -> np.ndarray:
+    """The `v` lines of a Wavefront file, or the rows of a table of x, y and z."""
+    check_file(path)
+    lines = path.read_text("utf-8-sig", "replace").splitlines()
+    rows = [re.split(r"[\s,;]+", line.strip()) for line in lines if line.strip()]
+    if path.suffix.lower() == ".obj":
+        rows = [row[1:4] for row in rows if row[0] == "v"]
+    elif rows and rows[0][0].strip('"').isalpha():
+        del rows[0]
+    try:
+        return np.array(rows, float).reshape(len(rows), 3)
+    except ValueError:
+        raise ValueError(f"{path}: expected the x, y and z of a vertex on each line") from None
 
 
 def given_boxes(data: io.Annotations) -> np.ndarray:

@@ -7,11 +7,12 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxdescent import io, landmarks
-from jaxdescent.io.csv_writer import annotation_text
+from jaxdescent.io.csv_writer import annotation_format, annotation_text
 from jaxdescent.io.image_finder import fold
 
 
@@ -58,7 +59,11 @@ class PhotoOutputs:
         self._found: list[tuple[Path, landmarks.Prediction]] = []
         self._pts_folder, self._stem = None, {photo: photo.stem for photo in photos}
         files, output = [], self._output
-        if output is not None and output.suffix.lower() == ".csv":
+        self._format: str | None = options.format
+        if output is None and self._format not in (None, "csv"):
+            raise ValueError(f"--format {self._format} needs a file; name it with -o")
+        if output is not None and (self._format or output.suffix.lower() in (".csv", ".tps")):
+            annotation_format(output, self._format)
             files.append(output)
         elif output is not None:
             self._pts_folder = output
@@ -66,7 +71,8 @@ class PhotoOutputs:
                 self._pts_folder, self._stem = output.parent, {photos[0]: output.stem}
             elif output.suffix[1:].isalpha() and not output.is_dir():
                 raise ValueError(
-                    f"{output}: points go to a .csv file, a folder, or for one photo a .pts file"
+                    f"{output}: points go to a .csv file, a folder, a .tps file, or for one photo "
+                    "a .pts file"
                 )
             files += _pts_files(self._pts_folder, list(self._stem.values()))
         if self._overlay is not None:
@@ -90,7 +96,14 @@ class PhotoOutputs:
                 stem = next(free) if index else self._stem[photo]
                 io.write_points(self._pts_folder / f"{stem}.pts", points)
 
-    def finish(self, print_points: bool) -> None:
+    def finish(
+        self,
+        print_points: bool,
+        names: Sequence[str] | None,
+        data: io.Annotations | None = None,
+        exif: bool = True,
+    ) -> None:
+        """Write the file of all points, with the scale that `data` has for each photo."""
         if not self._found or self._pts_folder or not (self._output or print_points):
             return
         photos = [photo for photo, found in self._found for _ in range(len(found.box))]
@@ -99,7 +112,14 @@ class PhotoOutputs:
         if self._output is None:
             print(annotation_text(Path(), photos, points, boxes, confidence), end="")
         else:
-            io.write_annotations(self._output, photos, points, boxes, confidence=confidence)
+            scales = None
+            if data is not None and data.scales is not None:
+                by_photo = dict(zip(data.images.paths, data.scales, strict=True))
+                scales = np.array([by_photo[photo] for photo in photos])
+            extras: Any = {"format": self._format, "names": names, "scales": scales, "exif": exif}
+            io.write_annotations(
+                self._output, photos, points, boxes, confidence=confidence, **extras
+            )
 
 
 def _overlay_file(folder: Path, photo: Path) -> Path:

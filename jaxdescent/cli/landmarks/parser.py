@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 _CORNERS = ("X0", "Y0", "X1", "Y1")
-_DATA_HELP = "a .pts folder, or an imglab XML, COCO, LJSON or CSV file"
+_DATA_HELP = "a .pts folder, or an imglab XML, COCO, LJSON, TPS, DeepLabCut or CSV file"
 
 
 def add_commands(subparsers: Any) -> None:
@@ -37,7 +37,14 @@ def _train_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="MODEL", type=Path, required=True, help="the file to write")
     add("--preset", default="default", help="default, or fast")
     add("--tracking", choices=("sdm", "global"), help="also learn the motion between frames")
-    _boxes_argument(parser, "those in DATA, if it has any")
+    _boxes_argument(parser, "those in DATA; the photo for TPS and DeepLabCut; else the bounds")
+    add(
+        "--turn",
+        metavar="MESH",
+        type=Path,
+        help="also train on faces turned to profile; MESH has MediaPipe's 468 vertices, as .obj "
+        "or as a CSV of x,y,z",
+    )
     add(
         "--mirror",
         metavar="MAP",
@@ -89,7 +96,7 @@ def _predict_arguments(parser: argparse.ArgumentParser) -> None:
     start = parser.add_mutually_exclusive_group().add_argument
     start("--box", metavar=_CORNERS, type=float, nargs=4, help="start here instead of detecting")
     start("--boxes", metavar="CSV", type=Path, help="start from rows of image,x0,y0,x1,y1")
-    _detection_arguments(parser, "the least confidence of a detected face")
+    _detection_arguments(parser, "the least confidence of a detected object")
     _photo_outputs(parser, "by default, CSV is printed")
 
 
@@ -101,14 +108,16 @@ def _track_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-detector", action="store_true", help="for an object that is not a face; needs --box")
     _detection_arguments(parser, "the confidence under which the object is lost")
     add("-o", "--output", metavar="CSV", type=Path, help="for the points; by default, printed")
+    add("--format", choices=("csv", "deeplabcut"), default="csv", help="the layout of the table")
     add("--overlay", metavar="VIDEO", type=Path, help="write the video with the points drawn in")
 
 
 def _boxes_argument(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--boxes",
-        choices=("given", "detector", "bounds"),
-        help=f"start from DATA's boxes, detected faces, or the points' bounds (default: {default})",
+        choices=("given", "detector", "bounds", "photo"),
+        help="start from DATA's boxes, detected faces, the points' bounds, or the whole photo "
+        f"(default: {default})",
     )
 
 
@@ -130,8 +139,9 @@ def _photo_outputs(parser: argparse.ArgumentParser, default: str) -> None:
         "--output",
         metavar="PATH",
         type=Path,
-        help=f"for the points: a .csv file, a .pts file, or a folder of .pts files; {default}",
+        help=f"for the points: a .csv, .tps or .pts file, or a folder of .pts files; {default}",
     )
+    add("--format", choices=("csv", "deeplabcut", "tps"), help="by default, as the name implies")
     add("--overlay", metavar="FOLDER", type=Path, help="write each photo with its points drawn in")
 
 

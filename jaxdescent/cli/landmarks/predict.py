@@ -31,22 +31,31 @@ def run(options: argparse.Namespace) -> None:
     inputs = [options.model, *([options.boxes] if options.boxes else [])]
     outputs = PhotoOutputs(options, photos, inputs)
 
-    def find(item: tuple[Path, np.ndarray]) -> landmarks.Prediction:
+    noun = "object" if model.box_kind == "photo" else "face"
+
+    def find(item: tuple[Path, np.ndarray]) -> landmarks.Prediction | ValueError:
         photo, image = item
-        if boxes:
-            return model.predict(image, boxes[photo])
-        return _distinct(model.predict(image, detector=detector_for(options)), options.threshold)
+        try:
+            if boxes:
+                return model.predict(image, boxes[photo])
+            found = model.predict(image, detector=detector_for(options))
+        except ValueError as error:  # for pixels that could be read, but cannot be used
+            return error
+        return _distinct(found, options.threshold)
 
     total, empty, unreadable = 0, [], []
     for (photo, image), found in in_threads(find, _readable(photos, unreadable)):
+        if isinstance(found, ValueError):
+            unreadable.append(f"{photo}: {found}")
+            continue
         outputs.add(photo, image, found)
         total += len(found.box)
         empty += [] if len(found.box) else [photo]
 
     if total:
-        outputs.finish(print_points=True)
+        outputs.finish(print_points=True, names=model.point_names)
         for photo in empty:
-            say(f"{photo}: no face found")
+            say(f"{photo}: no {noun} found")
         say(
             f"Found {counted(total, 'shape')} in {counted(len(photos) - len(unreadable), 'photo')}."
         )
@@ -56,7 +65,9 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(unreadable[-1])
     if not total:
         where = photos[0] if len(photos) == 1 else counted(len(photos), "photo")
-        raise ValueError(f"no face found in {where}; try --box, --min-size or a lower --threshold")
+        raise ValueError(
+            f"no {noun} found in {where}; try --box, --min-size or a lower --threshold"
+        )
 
 
 def _photos(paths: Sequence[Path]) -> list[Path]:

@@ -21,6 +21,7 @@ from jaxdescent.cli.landmarks.inputs import (
 )
 from jaxdescent.cli.landmarks.outputs import check_outputs
 from jaxdescent.io.csv_writer import number_cells, point_columns
+from jaxdescent.io.deeplabcut import deeplabcut_cells, deeplabcut_header
 from jaxdescent.io.files import replacing
 from jaxdescent.io.video import Video, video_codec
 
@@ -46,10 +47,9 @@ def run(options: argparse.Namespace) -> None:
 
     def recorded(file: TextIO) -> Iterator[landmarks.TrackedFrame]:
         nonlocal held
-        print("frame", "lost", "confidence", *point_columns(model.num_points), sep=",", file=file)
+        print(*_header(model, options.format), sep="\n", file=file)
         for index, result in enumerate(results):
-            cells = number_cells([result.confidence, *result.points.ravel()])
-            print(index, int(result.lost), cells, sep=",", file=file)
+            print(index, _cells(result, options.format), sep=",", file=file)
             held += not result.lost
             yield result
 
@@ -67,6 +67,19 @@ def run(options: argparse.Namespace) -> None:
             "try --box, --min-size or a lower --threshold"
         )
     say(f"Held the object in {held:,} of {counted(frames.count, 'frame')}.")
+
+
+def _header(model: landmarks.Model, layout: str) -> list[str]:
+    if layout == "csv":
+        return [",".join(["frame", "lost", "confidence", *point_columns(model.num_points)])]
+    names = model.point_names or [f"bodypart{k + 1}" for k in range(model.num_points)]
+    return deeplabcut_header("jaxdescent", names, likelihood=True)
+
+
+def _cells(result: landmarks.TrackedFrame, layout: str) -> str:
+    if layout == "csv":
+        return f"{int(result.lost)},{number_cells([result.confidence, *result.points.ravel()])}"
+    return deeplabcut_cells(result.points, result.confidence)
 
 
 class _Frames:
