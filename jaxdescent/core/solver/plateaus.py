@@ -61,7 +61,8 @@ def _is_level(test: "ConvergenceTest", doubtful: Flags, sloping: Flags) -> Flag:
     problem, scales, n = test.problem, test.scales, len(doubtful)
     # Far enough that it once would have changed the residual wholly, and should still show.
     once = scales.start_length / nonzero(scales.columns)
-    now = jnp.minimum(test.magnitudes, test.length / nonzero(test.columns)) / 10
+    travelled = scales.magnitudes - jnp.minimum(test.magnitudes, scales.start_magnitudes)
+    now = jnp.minimum(travelled, test.length / nonzero(test.columns)) / 10
     distances = jnp.minimum(jnp.maximum(once, now), nonzero(scales.magnitudes))
     if problem.lower is not None and problem.upper is not None:
         room = jnp.maximum(problem.upper - test.x, test.x - problem.lower)
