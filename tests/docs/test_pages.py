@@ -1,11 +1,9 @@
-"""The examples, the code in the docs and the docstrings all run."""
+"""The code in the docs and the docstrings runs, and their links lead somewhere."""
 
 import doctest
 import importlib
 import pkgutil
 import re
-import runpy
-import sys
 from pathlib import Path
 
 import jax
@@ -13,35 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from matplotlib import pyplot
 
 import jaxdescent as jd
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(jd.__path__, "jaxdescent.")
     if not module.name.endswith("__main__")
 ]
-
-
-@pytest.fixture(autouse=True)
-def as_a_new_user(tmp_path, monkeypatch):
-    """JAX's own defaults, in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["example"])
-    jax.config.update("jax_enable_x64", False)
-    with jax.numpy_rank_promotion("allow"):
-        yield
-    jax.config.update("jax_enable_x64", True)
-    pyplot.close("all")
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
-def test_example(path, capsys):
-    runpy.run_path(str(path), run_name="__main__")
-    assert capsys.readouterr().out
 
 
 def python_blocks(page):
@@ -68,7 +47,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
