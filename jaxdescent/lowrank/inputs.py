@@ -89,8 +89,8 @@ def as_real(name: str, given: Any) -> Array:
 
 def _width(values: Any) -> np.dtype:
     """The float type of an array, or the widest of a table's. Integers have no say."""
-    types = values.dtypes if hasattr(type(values), "columns") else [getattr(values, "dtype", None)]
-    types = [getattr(one, "numpy_dtype", one) for one in types]
+    given = values.dtypes if hasattr(type(values), "columns") else [getattr(values, "dtype", None)]
+    types: list[Any] = [getattr(one, "numpy_dtype", one) for one in given]
     if not all(isinstance(one, np.dtype) and jnp.issubdtype(one, jnp.floating) for one in types):
         return float_width()
     return float_width() if max(one.itemsize for one in types) > 4 else np.dtype("float32")
@@ -183,7 +183,7 @@ def _masked(values: Array, mask: Any, weights: Any) -> tuple[Array, Array]:
 
 def _like(name: str, given: Any, values: Array) -> Array:
     """A mask or weights, in which a masked entry or pandas' NA means missing."""
-    array = as_real(name, given)
+    array: Any = as_real(name, given)
     if np.ma.isMaskedArray(given):
         array = np.where(np.ma.getmaskarray(given), 0, array)
     elif hasattr(type(given), "isna"):

@@ -32,7 +32,7 @@ class Units(NamedTuple):
     value: Scalar
     weight: Scalar
     basis: Scalar  # A ridge shares the size of the matrix between the factors.
-    count: Scalar  # of the observed entries, and so twice the cost of fitting nothing
+    entries: Scalar  # how many are observed, which is twice the cost of fitting nothing
 
     def of_cost(self, cost: Any) -> Array:
         return cost * self.value * self.weight * self.value
@@ -114,7 +114,7 @@ def recover_factors(
     rms = jnp.where(squares == 0, 0, jnp.sqrt(mean)) * data.units.value
 
     # The short columns were left out on the assumption that they can be fitted exactly.
-    unfit = cost > 1.01 * found.cost + float(np.finfo(width).eps) * data.units.count
+    unfit = cost > 1.01 * found.cost + float(np.finfo(width).eps) * data.units.entries
     found = with_status(
         found, (found.success & unfit) | _is_underdetermined(data), Status.DEGENERATE
     )

@@ -177,7 +177,7 @@ def _recorded(
     share = max(1e-6, 1000 * float(jnp.finfo(found.cost.dtype).eps))
 
     def is_same(cost: Array) -> Array:
-        slack = share * xp.minimum(cost, found.cost) + (4 * tol) ** 2 * units.count
+        slack = share * xp.minimum(cost, found.cost) + (4 * tol) ** 2 * units.entries
         return xp.abs(found.cost - cost) <= slack
 
     same = ~first & is_same(best.cost)

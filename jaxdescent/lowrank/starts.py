@@ -40,7 +40,7 @@ def gaussian(key: PRNGKeyArray, index: Int[Array, ""], shape: tuple[int, int], d
 
 def _largest_singular_value(data: Normalized) -> Scalar:
     """Roughly, of the matrix with zeros for its missing entries."""
-    return data.units.count / math.prod(data.observations.shape) ** 0.5
+    return data.units.entries / math.prod(data.observations.shape) ** 0.5
 
 
 @on_host_or_compiled
