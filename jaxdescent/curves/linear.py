@@ -117,7 +117,7 @@ def _probe(
 
 
 @compiled
-def _evaluate(curve: Curve, points: Float[Array, "probes free"]) -> Float[Array, "probes points"]:
+def _evaluate(curve: Curve, points: np.ndarray) -> Float[Array, "probes points"]:
     return jax.vmap(curve)(points)
 
 

@@ -203,7 +203,7 @@ def _name(argument: str, key: Any, names: tuple[str, ...]) -> str:
         return names[int(key)]
     if key not in names:
         raise ValueError(f"{argument} names {key!r}, but the model's parameters are {list(names)}")
-    return key
+    return str(key)
 
 
 def _by_name(argument: str, given: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -125,6 +125,6 @@ def as_table(fit: "CurveFit", pandas: Any) -> Any:
     for name, values in outcome.items():
         columns[f"fit_{name}" if name in columns else name] = values
     columns = {name: np.atleast_1d(values)[inside] for name, values in columns.items()}
-    places = np.nonzero(inside)
-    index = pandas.MultiIndex.from_arrays(places) if len(places) > 1 else places[0]
+    places = inside.nonzero()
+    index = pandas.MultiIndex.from_arrays(places) if inside.ndim > 1 else np.flatnonzero(inside)
     return pandas.DataFrame(columns, index)

@@ -73,7 +73,7 @@ class CurveFit(Result):
         arrays = [field and field.array for field in (fields.y, noise, fields.mask)]
         kinds = plan.poisson, plan.absolute, fields.matrix is not None
         setup = Setup(model.model, fields.y.batch, tuple(given.fixed), given.shared, *kinds)
-        return cls(estimate, jax.tree.map(kept, Observed(model.x, *arrays)), setup)
+        return cls(estimate, jax.tree.map(kept, Observed(model.x, *arrays)), setup)  # type: ignore[call-arg]
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -79,7 +79,7 @@ def _spacing(
     chord = jnp.where(bounded, 1 / 8, 1).astype(dtype)
     starts = grids[:, :-1] + widths * (1 - chord) / 2
     ends = jnp.stack([starts, starts + chord * widths], axis=-1)
-    settings = _even_points(_SETTINGS * widths.shape[1], count).astype(dtype)
+    settings = jnp.asarray(_even_points(_SETTINGS * widths.shape[1], count), dtype)
 
     def distance(setting: Vector, own: Array, pair: Array) -> Array:
         rows = jax.vmap(lambda value: simulate(jnp.where(own, value, setting)))(pair)

@@ -66,7 +66,7 @@ def _member(fit: CurveFit, index: int) -> CurveFit:
     estimate = jax.tree.map(lambda a: a[(*np.unravel_index(index, batch), ...)], fit._estimate)
     model = dataclasses.replace(fit._setup.model, ndim=None)
     setup = dataclasses.replace(fit._setup, model=model, members=())
-    return CurveFit(estimate, Observed(x, y, own(sigma), None), setup)
+    return CurveFit(estimate, Observed(x, y, own(sigma), None), setup)  # type: ignore[call-arg]
 
 
 def _residuals(fit: CurveFit) -> tuple[np.ndarray, np.ndarray, str]:
