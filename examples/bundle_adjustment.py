@@ -61,5 +61,5 @@ near = np.vstack([np.percentile(points[:, ::2], [2, 98], axis=0), centres[:, ::2
 low, high = near.min(axis=0) - 1, near.max(axis=0) + 1
 axes[0].set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x", ylabel="z")
 figure.colorbar(dots, ax=axes, label="Reprojection error (px)", extend="max")
-figure.savefig("bundle_adjustment.png")
+figure.savefig("bundle_adjustment.png", bbox_inches="tight")
 print("Wrote bundle_adjustment.png")

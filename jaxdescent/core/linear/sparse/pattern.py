@@ -216,6 +216,10 @@ def _pairs(first: Any, second: Any, count: int) -> Pairs:
     padded[:, places] = left[order], right[order]
     target = np.zeros((tiles * each, 2), np.int32)
     target[: runs.sum()] = np.repeat(np.stack([keys >> 32, keys & 0xFFFFFFFF], 1), runs, axis=0)
+    # Runs that read the same stretch of the couplings go together, while that is in cache.
+    padded = padded.reshape(2, tiles * each, length)
+    order = np.argsort(padded[0, :, 0], kind="stable")
+    padded, target = np.ascontiguousarray(padded[:, order]), target[order]
     arrays: Any = (*padded.reshape(2, tiles, each, length), target.reshape(tiles, each, 2))
     return Pairs(*arrays)
 

@@ -160,7 +160,9 @@ def _null_across(matrix: BlockMatrix, noise: Array) -> tuple[Basis, Bool[Array, 
         return jnp.linalg.qr(lax.map(null_part, basis).T)[0].T
 
     shape = min(_MOST_GAUGES, size), size
-    start = jax.random.uniform(jax.random.key(0), shape, np.float32, -1, 1).astype(noise.dtype)
+    start = jax.random.uniform(jax.random.key(np.uint32(0)), shape, np.float32, -1, 1).astype(
+        noise.dtype
+    )
     basis = lax.fori_loop(0, _ROUNDS, refine, start)
     values, mixtures = jnp.linalg.eigh(lax.map(multiply, basis) @ basis.T)
     null = values <= noise
