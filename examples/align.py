@@ -29,7 +29,7 @@ error = np.linalg.norm(outline(result.matrix) - outline(motion @ start), axis=0)
 print(f"The worst corner is {error:.2f} px from the truth.")
 
 gain, bias = result.appearance
-found = skimage.transform.warp(image, np.asarray(result.matrix), output_shape=template.shape)
+found = jd.align.warp(image, result.matrix, template.shape)
 panels = {"Template": template, "Image": image, "Warped back and relit": (found - bias) / gain}
 figure, axes = plt.subplots(1, 3, figsize=(11, 4), layout="constrained")
 for panel, (title, picture) in zip(axes, panels.items(), strict=True):

@@ -33,18 +33,14 @@ def trial(rng, photos, kind, side, warp):
     sparse = kind == "photon counts" or (kind != "noisy" and rng.random() < 0.3)
     middle = np.s_[side // 2 : side // 2 + side, side // 2 : side // 2 + side]
 
-    def scene():
+    def scene(photo):
         while True:
-            size = 2 * side
-            found = (
-                spots(rng, size)
-                if sparse
-                else crop(photos[rng.integers(len(photos))], rng, size, size)
-            )
+            found = spots(rng, 2 * side) if sparse else crop(photos[photo], rng, 2 * side, 2 * side)
             if found[middle].std() > 0.02:
                 return found
 
-    first = scene()
+    own, other = rng.permutation(len(photos))[:2]
+    first = scene(own)
     corners = corners_of(side) + side // 2
     sigma = side * (0.3 if kind == "distant start" else 0.04)
     moved = corners + rng.normal(0, sigma, 2)
@@ -52,7 +48,7 @@ def trial(rng, photos, kind, side, warp):
         moved += rng.normal(0, 0.03 * side, (4, 2))
     motion = np.linalg.lstsq(np.c_[corners, np.ones(4)], moved)[0].T
     second = cv2.warpAffine(
-        scene() if kind == "unrelated" else first,
+        scene(other) if kind == "unrelated" else first,
         motion,
         first.shape,
         flags=cv2.INTER_CUBIC,

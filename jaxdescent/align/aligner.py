@@ -1,12 +1,14 @@
 """A prepared template, and the result of aligning an image to it."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdescent.align.algorithms import ALGORITHMS, parts_of
@@ -16,16 +18,17 @@ from jaxdescent.align.problem import AlignmentProblem, Estimate
 from jaxdescent.align.scene import View, as_grey, as_scene
 from jaxdescent.align.search import Search
 from jaxdescent.align.verdict import Match, measure
-from jaxdescent.align.warps import PARAMETERS, Frame, as_matrix, compose, is_invertible
+from jaxdescent.align.warps import PARAMETERS, Frame, Matrix, as_matrix, compose, is_invertible
 from jaxdescent.core.problems.losses import Loss
 from jaxdescent.core.solver.implicit import with_implicit_derivatives
 from jaxdescent.core.solver.loop import with_status
-from jaxdescent.core.solver.solution import Result
+from jaxdescent.core.solver.solution import Result, Solution
 from jaxdescent.core.solver.status import Status
 from jaxdescent.image.convert import Pixels, as_picture
 from jaxdescent.runtime import checks
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.inputs import float_width
+from jaxdescent.runtime.loops import in_chunks
 from jaxdescent.runtime.saving import saveable
 from jaxdescent.runtime.trees import all_finite, silenced
 
@@ -124,13 +127,12 @@ def _align(aligner: Aligner, image: Pixels, initial: Pixels, history: bool) -> A
     scene, frame = as_scene(image, len(finest.template), dtype), Frame(*finest.weights.shape)
     if aligner._unit is not None:
         scene = scene / aligner._unit
-    problem = AlignmentProblem((finest, View(scene)), aligner.loss, parts, PARAMETERS[aligner.warp])
+    problem = AlignmentProblem(
+        (finest, View.of_image(scene)), aligner.loss, parts, PARAMETERS[aligner.warp]
+    )
 
-    initial = jnp.asarray(initial, dtype)
-    start = compose(initial, frame.to_pixels())
-    usable = is_invertible(initial) & (start[2, 2] != 0)
-    start = jnp.where(usable, start, frame.to_pixels().astype(dtype))
-    start = jax.lax.stop_gradient(start / start[2, 2])
+    initial = lax.stop_gradient(jnp.asarray(initial, dtype))
+    start, usable = in_chunks(lambda: _start(initial, frame))
     search = Search(
         problem,
         aligner._coarse,
@@ -145,13 +147,19 @@ def _align(aligner: Aligner, image: Pixels, initial: Pixels, history: bool) -> A
         history=history,
     )
     solution, match = search.run(start)
-    solution = with_status(solution, ~aligner._determined, Status.DEGENERATE)
-    solution = with_status(solution, ~usable, Status.INFEASIBLE)
-    solution = with_status(solution, ~all_finite((initial, finest.hessian)), Status.NON_FINITE)
-    # Where the data decide nothing, the steps were noise.
-    idle = ~usable | (solution.status == Status.DEGENERATE.value)
-    found = solution.x._replace(matrix=jnp.where(idle, start, solution.x.matrix))
-    x = with_implicit_derivatives(problem, dataclasses.replace(solution, x=found)).x
+    hessian = lax.stop_gradient(finest.hessian)
+
+    def checked(solution: Solution) -> Solution:
+        solution = with_status(solution, ~aligner._determined, Status.DEGENERATE)
+        solution = with_status(solution, ~usable, Status.INFEASIBLE)
+        solution = with_status(solution, ~all_finite((initial, hessian)), Status.NON_FINITE)
+        # Where the data decide nothing, the steps were noise.
+        undecided = ~usable | (solution.status == Status.DEGENERATE.value)
+        found = solution.x._replace(matrix=jnp.where(undecided, start, solution.x.matrix))
+        return dataclasses.replace(solution, x=found)
+
+    solution = in_chunks(partial(checked, solution))
+    x = with_implicit_derivatives(problem, solution).x
     match = _with_derivatives(problem, x, match, solution.success)
 
     def report(x: Estimate, match: Match) -> tuple[Array, Array]:
@@ -163,9 +171,18 @@ def _align(aligner: Aligner, image: Pixels, initial: Pixels, history: bool) -> A
 
     path = None
     if solution.history is not None:
-        path = Path(*jax.lax.map(lambda x: report(x, measure(problem, x)), solution.history.x))
+        path = Path(*lax.map(lambda x: report(x, measure(problem, x)), solution.history.x))
     verdict = solution.steps, solution.status, solution.success
-    return Alignment(*report(x, match), match.score, match.overlap, *verdict, path)
+    matrix, appearance = in_chunks(partial(report, x, match))
+    return Alignment(matrix, appearance, match.score, match.overlap, *verdict, path)
+
+
+def _start(initial: Matrix, frame: Frame) -> tuple[Matrix, Bool[Array, ""]]:
+    """The start in unit coordinates, or the identity in place of one that is not usable."""
+    start = compose(initial, frame.to_pixels())
+    usable = is_invertible(initial) & (start[2, 2] != 0)
+    start = jnp.where(usable, start, frame.to_pixels().astype(initial.dtype))
+    return start / start[2, 2], usable
 
 
 def _as_width(leaf: Any, dtype: Any) -> Any:

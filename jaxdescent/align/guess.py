@@ -49,7 +49,7 @@ class Guess(eqx.Module):
 
     def __call__(self, image: Picture, start: Matrix, frame: Frame) -> Matrix:
         grey, levels = as_grey(image), range(self.level, self.level + 1)
-        views = coarse_views(grey, start, frame, levels, REACH * frame.radius)
+        views = coarse_views(View(grey), start, frame, levels, REACH * frame.radius)
         args = self.thumbnail, jax.tree.map(lambda stack: stack[0], views)
         step = jnp.zeros(self.cascade.weights.shape[-2], start.dtype)
         return least_squares(

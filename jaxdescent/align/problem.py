@@ -1,7 +1,8 @@
 """Alignment as a problem for the solver loop: one pass over the pixels gives each model."""
 
 from functools import partial
-from typing import NamedTuple
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,16 +14,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdescent.align.algorithms import Algorithm
 from jaxdescent.align.levels import Level, in_blocks
-from jaxdescent.align.scene import Picture, Plane, View, read, stored
+from jaxdescent.align.scene import Picture, Plane, View, materialised, read
 from jaxdescent.align.warps import Frame, Matrix, compose, descent_images, invert, matrix_of
 from jaxdescent.align.weights import robust_weights
-from jaxdescent.core.linear.dense import Solved, Vector, diagonal, nonzero
+from jaxdescent.core.linear.dense import Solved, Vector, diagonal, nonzero, solve_definite
 from jaxdescent.core.problems.losses import Loss
 from jaxdescent.core.problems.problem import Curvature, Model, Problem, Scalar, System
 from jaxdescent.image.pyramid import slopes
 from jaxdescent.runtime.branching import when
+from jaxdescent.runtime.trees import in_one_pass
 
 Square = Float[Array, "k k"]
+
+_FEW, _FEW_PIXELS = 10, 16_000  # unknowns and pixels, for a loop that is one kernel
 
 
 class Estimate(NamedTuple):
@@ -50,8 +54,8 @@ class AlignmentProblem(Problem):
     algorithm: Algorithm = eqx.field(static=True)
     parameters: int = eqx.field(static=True)
     moving: Int[Array, ""] | None = None
-    coarse: tuple[Level, View] | None = None
-    on_coarse: Bool[Array, ""] | None = None
+    coarse: tuple[Level, View] | None = None  # stacked
+    coarse_index: Int[Array, ""] | None = None  # negative for the finest level
 
     @property
     def frame(self) -> Frame:
@@ -89,8 +93,11 @@ class AlignmentProblem(Problem):
         """T + Aλ."""
         if not appearance.size:
             return level.template
-        change = appearance @ level.jacobian[self.parameters :]
-        return level.template + change.reshape(level.template.shape)
+        if len(appearance) > _FEW:
+            change = appearance @ level.jacobian[self.parameters :]
+        else:
+            change = sum(a * level.jacobian[self.parameters + k] for k, a in enumerate(appearance))
+        return level.template + jnp.reshape(change, level.template.shape)
 
     def weigh(self, error: Picture, level: Level) -> tuple[Picture, Plane]:
         """E without its NaNs, and D: the mask, times what is seen, times the loss's weights."""
@@ -102,10 +109,14 @@ class AlignmentProblem(Problem):
 
     def _model(self, x: Estimate, shortcuts: bool) -> Model:
         finest = partial(self._sums, x, *self.finest, shortcuts)
+        on_coarse = self.coarse_index is not None and self.coarse_index >= 0
         if self.coarse is None:
             sums = finest()
         else:
-            sums = lax.cond(self.on_coarse, partial(self._sums, x, *self.coarse, shortcuts), finest)
+            # The coarse levels are small, so one way to sum them is enough.
+            sums = lax.cond(
+                on_coarse, lambda: self._sums(x, *self._at(self.coarse), shortcuts=False), finest
+            )
         n, (squares, gradient, hessian, gains), appearance = self.parameters, sums, x.appearance
         if len(gains) and not self.algorithm.carries_appearance:
             right = jnp.concatenate([gradient[n:, None], hessian[n:, :n]], axis=1)
@@ -123,21 +134,35 @@ class AlignmentProblem(Problem):
             if self.coarse is not None:
                 # Far from the answer the fitted gain is too low, or even negative. The ratio of
                 # the two contrasts is not, and agrees with it at a match.
-                ratio = jnp.sqrt(gain**2 + squares / nonzero(self.coarse[0].contrast))
-                gain = jnp.where(jnp.asarray(self.on_coarse), ratio, gain)
+                ratio = jnp.sqrt(gain**2 + squares / nonzero(self._at(self.coarse[0].contrast)))
+                gain = jnp.where(on_coarse, ratio, gain)
             scale *= jnp.where(place < n, gain, 1)
         hessian *= scale[:, None] * scale[None]
         return Model(squares / 2, scale * gradient, diagonal(hessian), hessian)
 
+    def _at(self, stacked: Any) -> Any:
+        """The present coarse level's part of each array."""
+        index = jnp.maximum(jnp.asarray(self.coarse_index), 0).astype(jnp.uint32)
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), stacked)
+
+    def _in_one_pass(self) -> bool:
+        """Whether to sum row by row, which lets a small template's loop become one kernel."""
+        level, algorithm = self.finest[0], self.algorithm
+        plain = algorithm.appearance in ("none", "simultaneous") and algorithm.slopes == "template"
+        rows, pixels = level.jacobian.shape
+        return plain and not algorithm.robust and rows <= _FEW and pixels <= _FEW_PIXELS
+
     def _sums(self, x: Estimate, level: Level, view: View, shortcuts: bool) -> Sums:
         algorithm, n = self.algorithm, self.parameters
-        values = stored(view.sample(x.matrix, level.x, level.y))
+        values = materialised(view.sample(x.matrix, level.x, level.y))
         expected = self.expected(x.appearance, level)
         jacobian = self._jacobian(x, level, view)
 
         def gather(error: Picture, weights: Plane, known: Square | None) -> Sums:
             each = for_channels(weights, error)
             weighted, rows = each * error.ravel(), len(jacobian)
+            if self._in_one_pass():
+                return Sums(*_row_sums(jacobian, each, error.ravel(), known), level.gains)
             hessian = (jacobian * each[None]) @ jacobian.T if known is None else known
             if (
                 known is not None
@@ -191,6 +216,36 @@ class AlignmentProblem(Problem):
         return [across * u[None] + down * v[None] for u, v in moves]
 
 
+def _row_sums(
+    jacobian: Float[Array, "k pixels"], weights: Array, error: Array, known: Square | None
+) -> tuple[Scalar, Vector, Square]:
+    """EᵀDE, JᵀDE and, unless it is `known`, JᵀDJ."""
+    count = len(jacobian)
+    rows = [*(jacobian[k] for k in range(count)), error]
+    pairs = list(combinations_with_replacement(range(count + 1), 2))
+    pairs = [pair for pair in pairs if known is None or count in pair]
+    weighted = [weights * row for row in rows]
+    sums = stacked_sums(*(rows[i] * weighted[j] for i, j in pairs))
+    if known is not None:
+        return sums[-1], sums[:-1], known
+    places = [
+        [pairs.index((min(i, j), max(i, j))) for i in range(count + 1)] for j in range(count + 1)
+    ]
+    products = sums[np.array(places, np.int32)]
+    return products[-1, -1], products[-1, :-1], products[:-1, :-1]
+
+
+@jax.custom_jvp
+def stacked_sums(*vectors: Array) -> Vector:
+    """`in_one_pass`, with derivatives: JAX's own fail where some of the vectors are constant."""
+    return jnp.stack(in_one_pass(*vectors))
+
+
+@stacked_sums.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    return stacked_sums(*primals), jnp.stack([tangent.sum() for tangent in tangents])
+
+
 def is_seen(values: Picture) -> Bool[Array, "height width"]:
     return jnp.isfinite(values).all(axis=0)
 
@@ -203,4 +258,6 @@ def for_channels(weights: Plane, picture: Picture) -> Float[Array, " pixels"]:
 def solve_gram(matrix: Square, right: Array) -> Array:
     """Solve with a Gram matrix, giving zero to an unknown that has no effect."""
     matrix = jnp.where(np.eye(len(matrix), dtype=bool) & (matrix <= 0), 1, matrix)
+    if len(matrix) <= _FEW and right.ndim == 1:
+        return -solve_definite(matrix, right, right)[0].step
     return jsl.cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)

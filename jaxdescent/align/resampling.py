@@ -76,7 +76,7 @@ def _as_fill(fill: Any, pixels: Pixels) -> np.ndarray:
 
 @compiled
 def _warp(
-    pixels: Array, matrix: Array, shape: tuple[int, int], interpolation: str, fill: Array
+    pixels: Pixels, matrix: Pixels, shape: tuple[int, int], interpolation: str, fill: Pixels
 ) -> Array:
     # Integers of 32 bits or more need a wider float than theirs, where there is one.
     wide = pixels.dtype.kind in "ui" and pixels.dtype.itemsize >= 4

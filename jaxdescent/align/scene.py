@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxdescent.align.warps import Frame, Matrix, compose, invert, project
 from jaxdescent.image.convert import Pixels, to_float, to_grey
 from jaxdescent.image.pyramid import shrink
-from jaxdescent.image.sampling import bilinear
+from jaxdescent.image.sampling import bilinear, bilinear_flat
 
 Picture = Float[Array, "channels height width"]
 Plane = Float[Array, "height width"]
@@ -30,6 +30,12 @@ class View(NamedTuple):
 
     pixels: Picture
     from_image: Matrix | None = None  # to these pixels; None if they are the image's own
+    # The channels, flattened. A loop that reads these makes no array as large as the image.
+    planes: tuple[Float[Array, " pixels"], ...] | None = None
+
+    @classmethod
+    def of_image(cls, pixels: Picture) -> "View":
+        return cls(pixels, None, tuple(plane.ravel() for plane in pixels))
 
     def locate(self, matrix: Matrix, x: Array, y: Array) -> tuple[Array, Array]:
         if self.from_image is not None:
@@ -41,10 +47,12 @@ class View(NamedTuple):
         u, v = self.locate(matrix, x, y)
         _, height, width = self.pixels.shape
         seen = (u > _INSET) & (u < width - 1 - _INSET) & (v > _INSET) & (v < height - 1 - _INSET)
-        return jnp.where(seen[None], read(self.pixels, u, v), jnp.nan)
+        planes = self.planes or [plane.ravel() for plane in self.pixels]
+        values = jnp.stack([bilinear_flat(plane, width, u, v) for plane in planes])
+        return jnp.where(seen[None], values, jnp.nan)
 
 
-def stored(values: Picture) -> Picture:
+def materialised(values: Picture) -> Picture:
     """`values` and a spare last row, which XLA is made to compute in one kernel, on one thread.
 
     Left alone on a CPU it repeats the sampling in every kernel that reads the result, and wakes
@@ -71,13 +79,13 @@ def read(pixels: Picture, x: Array, y: Array) -> Picture:
     return jnp.stack([bilinear(plane, x, y) for plane in pixels])
 
 
-def coarse_views(image: Picture, start: Matrix, frame: Frame, levels: range, reach: float) -> View:
+def coarse_views(image: View, start: Matrix, frame: Frame, levels: range, reach: float) -> View:
     """The views of these levels, stacked. They extend about `reach` pixels around the template."""
     margins = {levels[-1]: max(2, round(reach / 2 ** levels[-1]))}
     for level in range(levels[-1], 1, -1):
         margins[level - 1] = 2 * margins[level] + 1
     # Between four pixels, interpolation is the mean that halves them.
-    pyramid = {1: stored(View(image).sample(start, *frame.grid(1, image.dtype, margins[1])))}
+    pyramid = {1: materialised(image.sample(start, *frame.grid(1, start.dtype, margins[1])))}
     for level in range(2, levels.stop):
         pyramid[level] = jnp.asarray(shrink(pyramid[level - 1]))
 

@@ -22,7 +22,7 @@ from jaxdescent.core.solver.loop import Limits, run, with_status
 from jaxdescent.core.solver.solution import History, Solution
 from jaxdescent.core.solver.status import Status
 from jaxdescent.runtime.branching import when
-from jaxdescent.runtime.loops import Iteration, iterate
+from jaxdescent.runtime.loops import Iteration, in_chunks, iterate
 from jaxdescent.runtime.trees import select
 
 _COARSE_STEPS = 12
@@ -139,10 +139,16 @@ class Search(eqx.Module):
         blank = self._unstarted(start)
 
         def attempt_once(state: _Progress) -> Iteration:
-            attempt, best, latest, resuming, steps = state
-            fresh = *self._begin(start, attempt, ~resuming), trial
-            resumed = latest, len(self.stages) - 1, self.max_steps - trial
-            new = self._descend(*select(resuming, resumed, fresh))
+            def begin() -> tuple:
+                fresh = *self._begin(start, state.attempt, ~state.resuming), trial
+                resumed = state.latest, len(self.stages) - 1, self.max_steps - trial
+                return select(state.resuming, resumed, fresh)
+
+            new = self._descend(*(in_chunks(begin) if self.guess is None else begin()))
+            return in_chunks(lambda: record(state, new))
+
+        def record(state: _Progress, new: Outcome) -> Iteration:
+            attempt, best, _, resuming, steps = state
             solution = new.solution
             cut_short = (
                 (solution.status == Status.MAX_STEPS.value) & ~resuming & (trial < self.max_steps)
@@ -168,32 +174,31 @@ class Search(eqx.Module):
     def _descend(self, x: Estimate, first: Count | int, finest_steps: Count | int) -> Outcome:
         """Run the stages from the `first` on."""
         problem, frame, dtype = self.problem, self.problem.frame, x.matrix.dtype
-        coarse, stages = None, jnp.array(self.stages, jnp.int32)
+        coarse, count = None, len(self.stages)
         if self.coarse is not None:
-            image = problem.finest[1].pixels
-            coarse = self.coarse, coarse_views(image, x.matrix, frame, self.levels, frame.radius)
+            views = partial(coarse_views, problem.finest[1], x.matrix, frame, self.levels)
+            coarse = self.coarse, in_chunks(lambda: views(frame.radius))
+
+        def settings(index: Count, status: Count) -> tuple:
+            level, moving = jnp.array(self.stages, jnp.int32)[index]
+            tol = jnp.where(level > 0, _COARSE_TOL * (1 << level).astype(dtype), self.tol)
+            steps = jnp.where(index < count - 1, _COARSE_STEPS, finest_steps)
+            # A stage seldom recovers from one that moved everything and did not settle.
+            unsettled = (index > count - 1 - len(self.levels)) & (status != Status.CONVERGED.value)
+            steps = jnp.where(unsettled & (level > 0), _TRIAL_STEPS, steps)
+            return moving, level - self.levels.start, tol / frame.radius, steps
 
         def solve(index: Count, earlier: Solution) -> Solution:
-            level, moving = stages[index]
-            staged = dataclasses.replace(problem, moving=moving)
+            moving, place, tol, steps = in_chunks(lambda: settings(index, earlier.status))
+            stage = dataclasses.replace(problem, moving=moving)
             if coarse is not None:
-                place = jnp.maximum(level - self.levels[0], 0)
-                own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, place, 0, False), coarse)
-                staged = dataclasses.replace(staged, coarse=own, on_coarse=level > 0)
-            tol = jnp.where(level > 0, _COARSE_TOL * (1 << level).astype(dtype), self.tol)
-            steps = jnp.where(index < len(stages) - 1, _COARSE_STEPS, finest_steps)
-            # A stage seldom recovers from one that moved everything and did not settle.
-            unconverged = (index > len(stages) - 1 - len(self.levels)) & (
-                earlier.status != Status.CONVERGED.value
-            )
-            steps = jnp.where(unconverged & (level > 0), _TRIAL_STEPS, steps)
-            limits = Limits(tol / frame.radius, steps, self._rows)
-            solution = run(GaussNewton(), staged, earlier.x, limits)
+                stage = dataclasses.replace(stage, coarse=coarse, coarse_index=place)
+            solution = run(GaussNewton(), stage, earlier.x, Limits(tol, steps, self._rows))
             return dataclasses.replace(solution, steps=earlier.steps + solution.steps)
 
         start = dataclasses.replace(self._unstarted(x.matrix).solution, x=x)
-        solution = lax.fori_loop(jnp.int32(first), jnp.int32(len(stages)), solve, start)
-        return assess(problem, solution, self.min_score, self.test_significance)
+        solution = lax.fori_loop(jnp.int32(first), jnp.int32(count), solve, start)
+        return in_chunks(lambda: assess(problem, solution, self.min_score, self.test_significance))
 
     @property
     def _rows(self) -> int:

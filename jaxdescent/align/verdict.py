@@ -7,9 +7,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxdescent.align.problem import AlignmentProblem, Estimate, for_channels, is_seen, solve_gram
-from jaxdescent.align.scene import Picture, Plane, stored
-from jaxdescent.align.significance import SMALLEST_SIDE, edge_evidence
+from jaxdescent.align.problem import (
+    AlignmentProblem,
+    Estimate,
+    for_channels,
+    is_seen,
+    solve_gram,
+    stacked_sums,
+)
+from jaxdescent.align.scene import Picture, Plane, materialised
+from jaxdescent.align.significance import SMALLEST_SIDE, edge_evidence, tensor_terms
 from jaxdescent.core.linear.dense import Vector, nonzero
 from jaxdescent.core.problems.problem import Scalar
 from jaxdescent.core.solver.loop import with_status
@@ -26,7 +33,8 @@ _SPAN = 4
 # A direction counts as having no edges if, of the product of the two pictures' energies, it has
 # under this share of what the strongest direction has.
 _LEAST_EDGES = 1e-5
-_DIRECTIONS = np.stack([f(np.arange(16) * np.pi / 16) for f in (np.cos, np.sin)])
+_COS, _SIN = (f(np.arange(16) * np.pi / 16) for f in (np.cos, np.sin))
+_DIRECTIONS = np.stack([_COS**2, 2 * _COS * _SIN, _SIN**2])
 
 
 class Match(NamedTuple):
@@ -82,9 +90,10 @@ def _compare(
 ) -> tuple[Match, Bool[Array, ""], tuple[Picture, Picture, Plane]]:
     """The match; whether some direction has no edges; and the image, the model and the weights."""
     level, view = problem.finest
-    values = stored(view.sample(x.matrix, level.x, level.y))[:, :-1]
-    appearance, basis = x.appearance, level.jacobian[problem.parameters :]
-    if len(basis) and not appearance.size:
+    values = materialised(view.sample(x.matrix, level.x, level.y))[:, :-1]
+    appearance = x.appearance
+    if len(level.gains) and not appearance.size:
+        basis = level.jacobian[problem.parameters :]
         error, weights = problem.weigh(values - level.template, level)
         weighted = basis * for_channels(weights, error)[None]
         appearance = solve_gram(weighted @ basis.T, weighted @ error.ravel())
@@ -123,19 +132,14 @@ def _edge_agreement(image: Picture, model: Picture, weights: Plane) -> tuple[Sca
     cap = (each @ expected_squares) / nonzero(each.sum()) + 1e-24
     # Only where the model has edges does it matter what the image has.
     importance = each * expected_squares / (expected_squares + cap)
-    rows = jnp.concatenate(
-        [
-            found * lax.rsqrt(found_squares + cap)[None],
-            expected * lax.rsqrt(expected_squares + cap)[None],
-        ]
-    )
-    products = (rows * importance[None]) @ rows.T
+    found *= lax.rsqrt(found_squares + cap)[None]
+    expected *= lax.rsqrt(expected_squares + cap)[None]
 
     # Along each direction: the product of the two pictures' edges, and the square of each.
-    forms = np.zeros((3, _DIRECTIONS.shape[1], 4, 4))
-    for form, (i, j) in zip(forms, [(0, 2), (0, 0), (2, 2)], strict=True):
-        form[:, i : i + 2, j : j + 2] = np.einsum("id,jd->dij", _DIRECTIONS, _DIRECTIONS)
-    shared, first, second = jnp.tensordot(forms.astype(image.dtype), products, 2)
+    pairs = (found, expected), (found, found), (expected, expected)
+    terms = (importance * term for pair in pairs for term in tensor_terms(*pair))
+    tensors = stacked_sums(*terms).reshape(3, 3)
+    shared, first, second = tensors @ _DIRECTIONS.astype(image.dtype)
     score = jnp.min(shared * lax.rsqrt(nonzero(first * second)))
     energies = first * second
     return score, energies.min() <= _LEAST_EDGES * energies.max()

@@ -14,9 +14,19 @@ def bilinear(
     Beyond the border the nearest edge pixel is repeated.
     """
     height, width, *channels = image.shape
+    return bilinear_flat(image.reshape(height * width, *channels), width, x, y)
+
+
+def bilinear_flat(
+    flat: Float[Array, "pixels *channels"],
+    width: int,
+    x: Float[Array, "*points"],
+    y: Float[Array, "*points"],
+) -> Float[Array, "..."]:
+    """`bilinear`, for an image whose rows have been joined."""
+    height, channels = len(flat) // width, flat.shape[1:]
     left, across = _cell(x, width)
     top, down = _cell(y, height)
-    flat = image.reshape(height * width, *channels)
     corner = top * width + left
     right, below = min(1, width - 1), width * min(1, height - 1)
 

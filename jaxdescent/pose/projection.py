@@ -1,5 +1,7 @@
 """`project`: the pixels of points at a known pose."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -40,7 +42,7 @@ def project(
 
 
 @compiled
-def _project(points: Array, rotation: Array, translation: Array, camera: Camera) -> Array:
+def _project(points: Any, rotation: Any, translation: Any, camera: Camera) -> Array:
     dtype = float_width((points, rotation, translation), camera)
     placed = rotation.astype(dtype) @ points.astype(dtype).T + translation.astype(dtype)[:, None]
     pixels = jnp.stack(camera.astype(dtype).to_pixels(*perspective(placed)), axis=1)

@@ -61,7 +61,7 @@ def starts(problem: Reprojection) -> tuple[Float[Array, "3 7"], Scalar]:
     # the best triangle leaves that in place, so the triangle's four poses serve again.
     triple = lax.rem(winner, jnp.int32(count))
     own = (take(a.reshape(*a.shape[:-1], 4, count), triple, a.ndim) for a in (rotations, shifts))
-    behind = costs_of(*own, _mirrored(points, take(corners, triple, 2))).min()
+    behind = costs_of(*own, points=_mirrored(points, take(corners, triple, 2))).min()
     return jnp.where(poor[:, None], jnp.nan, placements), behind
 
 
@@ -116,7 +116,7 @@ def _flipped(
     It reflects the object in its own plane, and then in the plane that faces the camera.
     """
     outer, inner = (
-        np.eye(3, dtype=shift.dtype) - 2 * jnp.outer(normal, normal)
+        jnp.eye(3, dtype=shift.dtype) - 2 * jnp.outer(normal, normal)
         for normal in (shift * lax.rsqrt(dot(shift, shift)), _normal(triangle))
     )
     return outer @ rotation @ inner

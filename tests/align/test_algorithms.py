@@ -79,6 +79,7 @@ def test_steps_follow_the_equations_and_arrive(name):
         appearance=extra[None, *trials.REGION] if amount else None,
         loss=jd.Trimmed(0.2) if parts.robust else None,
         levels=1,
+        min_score=0.45,  # which spares compiling the significance test for each
         max_steps=experiments.STEPS,
     )
     result = aligner(image, trials.START, history=True)

@@ -187,6 +187,12 @@ def test_a_noisy_match_is_a_success_unless_min_score_is_given(scene, aligner):
         assert result.status == status and scene.error(result.matrix, AFFINE) < 1.5
 
 
+def test_two_noisy_spots_do_not_fix_an_affine_warp(scene):
+    spots = sum(np.exp(-((X - x) ** 2 + (Y - y) ** 2) / 8) for x, y in [(70, 55), (84, 60)])
+    for pair in np.float32(np.random.default_rng(0).poisson(20 + 60 * spots, (5, 2, 130, 160))):
+        assert not jd.align.prepare(pair[0, 30:94, 40:120])(pair[1], scene.start).success
+
+
 def test_other_forms_of_the_arrays_give_the_same_answer(scene, aligner):
     image = scene.image(AFFINE)
     expected = aligner(image, scene.start).matrix

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxdescent as jd
+from jaxdescent.align.significance import _moment_forms, tensor_terms
+from jaxdescent.align.warps import descent_images
 
 Y, X = np.mgrid[:128, :128]
 SHIFT = np.array([2.3, -1.6])
@@ -45,3 +47,13 @@ def test_later_attempts_keep_to_the_family_of_warps():
     rng = np.random.default_rng(3)
     result = align(frame(rng, [[64, 64]], 400, 12), frame(rng, [[64, 64]], 400, 12 / 1.3))
     np.testing.assert_allclose(result.matrix[:2, :2], np.eye(2), atol=1e-5)
+
+
+def test_the_moments_give_the_hessian_of_the_steepest_descent_images():
+    gradient = np.random.default_rng(4).normal(size=(2, 1, 5, 6))
+    x, y = np.linspace(-1, 1, 6)[None], np.linspace(-0.8, 0.7, 5)[:, None]
+    rows = descent_images(*gradient, x, y, 8).reshape(8, -1)
+    powers, forms = _moment_forms(8)
+    terms = tensor_terms(gradient, gradient)
+    moments = [[np.sum(term * x**i * y**j) for i, j in powers] for term in terms]
+    np.testing.assert_allclose(np.tensordot(moments, forms, 2), rows @ rows.T)
