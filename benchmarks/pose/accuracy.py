@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import jaxdescent as jd
-from benchmarks.common import compiled, data_dir, parser, print_table, timed
+from benchmarks.common import compiled, data_dir, interleaved, parser, print_table, timed
 from benchmarks.pose.peers import OPENCV, opencv, posit
 from jaxdescent.study.pose_problem import cube_residual
 
@@ -92,7 +93,11 @@ def our_row(method, pixels, truth):
     else:
         pose = matrices(found.x[:, :3]), 1000 * found.x[:, 3:]
     speed = f"{1e6 * seconds / len(pixels):.1f}", f"{compile_seconds:.1f}"
-    return [*errors(*pose, truth), f"{np.mean(found.success):.2%}", *speed], found
+    return (
+        [*errors(*pose, truth), f"{np.mean(found.success):.2%}", *speed],
+        found,
+        partial(program, pixels),
+    )
 
 
 def operations(estimator, steps):
@@ -120,24 +125,30 @@ def compare_on(name, flags):
     methods = dict(paper_methods(points, training, rng)) if name == "cube" and flags.paper else {}
     methods |= {title: lambda view, e=e: e(view, CAMERA) for title, e in estimators.items()}
     methods["jd.pose.solve"] = lambda view: jd.pose.solve(points, view, CAMERA)
-    rows, results = [], {}
+    rows, results, runs = [], {}, {}
     for title, method in methods.items():
-        row, results[title] = our_row(method, pixels, truth)
+        row, results[title], runs[title] = our_row(method, pixels, truth)
         rows.append([title, *row])
 
     peers = {"POSIT (NumPy)": lambda: posit(points, pixels, CAMERA)}
     peers |= {title: lambda f=f: opencv(points, pixels, CAMERA, f) for title, f in OPENCV.items()}
     for title, peer in peers.items():
-        pose, seconds = timed(peer, repeats=3 if "SQPnP" in title else 1)
+        pose, seconds = timed(peer, repeats=1)
         rows.append([title, *errors(*pose, truth), "", f"{1e6 * seconds / len(pixels):.1f}", ""])
     print_table(HEADER, rows)
 
-    polished, times = "learn: Global SDM→LM", {row[0]: float(row[4]) for row in rows}
-    work = operations(estimators[polished], float(results[polished].steps.mean()))
-    print(
-        f"Global SDM→LM runs at {times['OpenCV SQPnP'] / times[polished]:.2f} times SQPnP's speed, "
-        f"and takes about {work / 1000:.0f} thousand operations a pose.\n"
+    polished, peer = "learn: Global SDM→LM", "OpenCV SQPnP"
+    runs = {polished: runs[polished], "solve": runs["jd.pose.solve"], peer: peers[peer]}
+    seconds = {title: best for title, (_, best) in interleaved(runs, 3).items()}
+    print_table(
+        ["Taking turns", "µs a pose", "Speed over SQPnP's"],
+        [
+            [title, f"{1e6 * spent / len(pixels):.1f}", f"{seconds[peer] / spent:.2f}×"]
+            for title, spent in seconds.items()
+        ],
     )
+    work = operations(estimators[polished], float(results[polished].steps.mean()))
+    print(f"Global SDM→LM takes about {work / 1000:.0f} thousand operations a pose.\n")
 
 
 def main():
