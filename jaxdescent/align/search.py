@@ -162,7 +162,8 @@ class Search(eqx.Module):
             better = new.solution.success & (gain > 0.01)
             best = select((attempt == 0) | better, new, best)
             attempt, steps = attempt + ~resuming, steps + solution.steps
-            found = confirmed | (best.solution.success & (best.match.score >= enough))
+            good = best.solution.success & best.accepted & (best.match.score >= enough)
+            found = confirmed | good
             result = best._replace(solution=dataclasses.replace(best.solution, steps=steps))
             state = _Progress(attempt, best, solution.x, resuming, steps)
             return Iteration(state, found | (attempt >= len(self.attempts)), result)

@@ -68,7 +68,8 @@ def assess(
         consistent, likely, significant = edge_evidence(*pictures, problem.parameters, ~accepted)
         # An occluder can hide all the edges that show some motion.
         consistent |= problem.loss is not None
-        plausible, accepted = ((one & consistent) | significant for one in (plausible, accepted))
+        # An inconsistent match still competes, since it may be the best that there is.
+        plausible, accepted = plausible | significant, (accepted & consistent) | significant
         promising |= likely
 
     view = problem.finest[1]
