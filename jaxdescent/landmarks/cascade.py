@@ -45,7 +45,8 @@ class _Run(NamedTuple):
             step = lax.switch(index, steps, features, hint).reshape(2, -1)
             return shape + turned(step, *reference.frame(shape)[:2]), None
 
-        shape, _ = lax.scan(advance, shape, (np.arange(len(steps)), self.describers, self.gains))
+        each: Any = np.arange(len(steps)), self.describers, self.gains
+        shape, _ = lax.scan(advance, shape, each)
         return shape
 
 
@@ -71,13 +72,13 @@ class Cascade(eqx.Module):
         self.runs = []
         for _, like in itertools.groupby(map(_as_it_is_now, region.stages), layout):
             like = list(like)
-            stacks = stacked([(stage.describer, stage.shape_gain) for stage in like])
+            describers, gains = stacked([(stage.describer, stage.shape_gain) for stage in like])
             wide = [xp.asarray(stage.weights, np.float32) for stage in like]
             pairs = zip(like, wide, strict=True)
             maps = [
                 dataclasses.replace(s, describer=None, shape_gain=None, weights=w) for s, w in pairs
             ]
-            self.runs.append(_Run(*stacks, maps))
+            self.runs.append(_Run(describers, gains, maps))
         self.reference = Reference.of(to_complex(xp.asarray(region.mean)))
         self.judge = None if region.judge is None else _as_it_is_now(region.judge)
         self.twin, self.unit_contrast = region.twin, region.unit_contrast
@@ -113,7 +114,7 @@ def fit(static: tuple, pixels: Array, numbers: Array, shapes: Array, *leaves: Ar
             score = cascade.judge(crop(1), cascade.reference, shape)
             score = jnp.where(jnp.isnan(score + size + centre[0] + centre[1]), -jnp.inf, score)
     if cascade.twin is not None:
-        reflected = shape[:, np.array(cascade.twin)] * np.float32([[-1], [1]])
+        reflected = shape[:, np.array(cascade.twin)] * np.array([[-1], [1]], np.float32)
         shape = jnp.where(flipped, reflected, shape)
     points = size * shape.T.astype(numbers.dtype) + centre[None]
     return Fit(points, jax.nn.sigmoid(score).astype(numbers.dtype), numbers[9:], score)

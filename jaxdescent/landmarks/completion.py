@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Bool, Complex
 
+from jaxdescent.landmarks.geometry import to_vector
+
 Shapes = Complex[np.ndarray, "photos points"]
 
 _MOST_RANK, _ROUNDS_A_RANK = 8, 5
@@ -57,8 +59,8 @@ def hidden_points(shapes: Shapes, aligned: Shapes) -> Bool[np.ndarray, " points"
     """The points that are missing in certain views, as the far side of a face is."""
     missing = np.isnan(shapes).astype(float)
     if not missing.any():
-        return missing.any(axis=0)
-    rows = np.c_[aligned.real, aligned.imag]
+        return np.zeros(shapes.shape[1], bool)
+    rows = to_vector(aligned)
     scores = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)[0][:, :2]
     design = np.c_[np.ones(len(rows)), scores, scores**2]
     unexplained = (missing - design @ np.linalg.lstsq(design, missing)[0]).var(axis=0)

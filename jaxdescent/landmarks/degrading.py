@@ -48,7 +48,7 @@ def _blur(sigma: float) -> np.ndarray:
 
 def _cover(pixels: np.ndarray, other: np.ndarray, random: Random) -> None:
     """Put a flat band, or one from another photo, over up to two fifths of the object."""
-    turned = np.rot90(pixels, random.integers(4))
+    turned = np.rot90(pixels, int(random.integers(4)))
     first = int(SIDE / 2 + OBJECT_PIXELS * random.uniform(-0.3, 0.4))
     # A band that starts well to one side can run to the edge.
     width = OBJECT_PIXELS * random.uniform(0.15, 0.4 if first < SIDE / 2 + 10 else 1)

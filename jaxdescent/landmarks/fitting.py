@@ -121,4 +121,5 @@ def _solve(describer: Describer, gain: np.float32, settings: Settings, moments: 
     scale = np.maximum(np.abs(weights).max(axis=1, keepdims=True), 1e-30)
     narrow = (weights / scale).astype(np.float16)
     biases = biases + modes @ ((narrow * scale - weights) @ np.asarray(moments.feature_mean))
-    return Stage(describer, *map(jnp.asarray, (gain, narrow, biases, modes * scale.T)))
+    factors = jnp.asarray(narrow), jnp.asarray(biases), jnp.asarray(modes * scale.T)
+    return Stage(describer, jnp.asarray(gain), *factors)

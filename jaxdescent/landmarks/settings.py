@@ -57,7 +57,7 @@ class Settings:
             raise ValueError(f"patch_sizes must list one size a stage, not {self.patch_sizes!r}")
         for size in self.patch_sizes:
             checks.check_number("each of patch_sizes (a fraction of the object)", size, 0, 1, "(]")
-        if np.shape(self.patches) not in ((), (self.stages,)):
+        if self.patches is not None and np.shape(self.patches) not in ((), (self.stages,)):
             raise ValueError(
                 f"patches must be one number, or one for each of the {self.stages} patch_sizes, "
                 f"not {self.patches!r}"

@@ -135,7 +135,7 @@ class Judge(eqx.Module):
 
     def __call__(self, crop: Crop, reference: Reference, shape: Rows) -> Float[Array, ""]:
         units = self.describer(crop, reference, shape)
-        if self.hidden_weights is not None:
+        if self.hidden_weights is not None and self.hidden_biases is not None:
             features = jnp.concatenate([units, reference.departure(shape)])
             units = jax.nn.relu(self.hidden_weights @ features + self.hidden_biases)
         return self.bias - self.weights @ units

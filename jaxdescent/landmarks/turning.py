@@ -117,7 +117,7 @@ def with_turned_faces(
     if boxes is not None and not callable(boxes):
         around = bounds(points).reshape(len(points), -1, 2, 2)
         corner, extent = around[:, :, :1], np.diff(around, axis=2)
-        shares = (np.reshape(labelled.boxes, (-1, 1, 2, 2)) - corner[:, :1]) / extent[:, :1]
+        shares = (np.asarray(labelled.boxes).reshape(-1, 1, 2, 2) - corner[:, :1]) / extent[:, :1]
         boxes = (corner + shares * extent).reshape(-1, 4)
     return pictures(), points.reshape(-1, *points.shape[2:]), boxes
 
@@ -153,13 +153,13 @@ def _projected(x: np.ndarray, z: np.ndarray, angle: float) -> np.ndarray:
 
 def _points(head: FittedHead, angle: float) -> Points:
     points, side = np.nan_to_num(head.points), 1 if angle >= 0 else -1
-    x, z, _ = _sections(head, points.imag)
-    screen = points.real * np.cos(angle) + head.point_depths * np.sin(angle)
+    x, z, _ = _sections(head, np.imag(points))
+    screen = np.real(points) * np.cos(angle) + head.point_depths * np.sin(angle)
     # A point is hidden if the surface on its near side has already passed it.
-    nearer = side * (x[:, ::side] - points.real[:, None]) < -_HIDDEN
+    nearer = side * (x[:, ::side] - np.real(points)[:, None]) < -_HIDDEN
     passed = np.where(nearer, _projected(x, z, angle), -np.inf).max(axis=1)
     hidden = (passed > side * screen + _HIDDEN) | np.isnan(head.points)
-    pixels = _WIDTH * to_points(screen + 1j * points.imag) + (_SIDE - 1) / 2
+    pixels = _WIDTH * to_points(screen + 1j * np.imag(points)) + (_SIDE - 1) / 2
     return np.where(hidden[:, None], np.nan, pixels)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from jaxdescent.landmarks.completion import Shapes, normalised
-from jaxdescent.landmarks.geometry import mirrored, procrustes_distance
+from jaxdescent.landmarks.geometry import mirrored, procrustes_distance, to_vector
 from jaxdescent.landmarks.mean_shape import Mean, procrustes_mean
 
 Means = Complex[np.ndarray, "views points"]
@@ -90,7 +90,7 @@ def _k_means(unit: Shapes, count: int) -> Means:
     """Lloyd's algorithm on Procrustes distances, from equal slices along the leading component."""
     centre = _leading(unit)
     aligned = unit * np.exp(-1j * np.angle(unit @ centre.conj()))[:, None]
-    rows = np.c_[aligned.real, aligned.imag]
+    rows = to_vector(aligned)
     rows -= rows.mean(axis=0)
     scores = rows @ np.linalg.eigh(rows.T @ rows)[1][:, -1]
     nearest = scores.argsort().argsort() * count // len(unit)
