@@ -225,7 +225,7 @@ def _row_sums(
     pairs = list(combinations_with_replacement(range(count + 1), 2))
     pairs = [pair for pair in pairs if known is None or count in pair]
     weighted = [weights * row for row in rows]
-    sums = stacked_sums(*(rows[i] * weighted[j] for i, j in pairs))
+    sums = jnp.stack(in_one_pass(*(rows[i] * weighted[j] for i, j in pairs)))
     if known is not None:
         return sums[-1], sums[:-1], known
     places = [
@@ -233,17 +233,6 @@ def _row_sums(
     ]
     products = sums[np.array(places, np.int32)]
     return products[-1, -1], products[-1, :-1], products[:-1, :-1]
-
-
-@jax.custom_jvp
-def stacked_sums(*vectors: Array) -> Vector:
-    """`in_one_pass`, with derivatives: JAX's own fail where some of the vectors are constant."""
-    return jnp.stack(in_one_pass(*vectors))
-
-
-@stacked_sums.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple:
-    return stacked_sums(*primals), jnp.stack([tangent.sum() for tangent in tangents])
 
 
 def is_seen(values: Picture) -> Bool[Array, "height width"]:

@@ -13,7 +13,6 @@ from jaxdescent.align.problem import (
     for_channels,
     is_seen,
     solve_gram,
-    stacked_sums,
 )
 from jaxdescent.align.scene import Picture, Plane, materialised
 from jaxdescent.align.significance import SMALLEST_SIDE, edge_evidence, tensor_terms
@@ -23,6 +22,7 @@ from jaxdescent.core.solver.loop import with_status
 from jaxdescent.core.solver.solution import Solution
 from jaxdescent.core.solver.status import Status
 from jaxdescent.image.sampling import inside
+from jaxdescent.runtime.trees import in_one_pass
 
 _LEAST_OVERLAP = 0.25
 # A score this high competes with other attempts, even if it could not be reported as a success.
@@ -139,7 +139,7 @@ def _edge_agreement(image: Picture, model: Picture, weights: Plane) -> tuple[Sca
     # Along each direction: the product of the two pictures' edges, and the square of each.
     pairs = (found, expected), (found, found), (expected, expected)
     terms = (importance * term for pair in pairs for term in tensor_terms(*pair))
-    tensors = stacked_sums(*terms).reshape(3, 3)
+    tensors = jnp.stack(in_one_pass(*terms)).reshape(3, 3)
     shared, first, second = tensors @ _DIRECTIONS.astype(image.dtype)
     score = jnp.min(shared * lax.rsqrt(nonzero(first * second)))
     energies = first * second

@@ -71,6 +71,7 @@ def all_finite(tree: PyTree) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_and, map(jnp.all, by_shape.values()), jnp.array(True))
 
 
+@jax.custom_jvp
 def in_one_pass(*vectors: Array) -> list[Array]:
     """The sum of each vector, or whether any entry of a boolean one is true, in one loop."""
 
@@ -80,6 +81,13 @@ def in_one_pass(*vectors: Array) -> list[Array]:
 
     zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
     return list(lax.reduce(vectors, zeros, combine, (0,)))
+
+
+@in_one_pass.defjvp
+def _(vectors: tuple, tangents: tuple) -> tuple:
+    # JAX's own rule fails where some of the vectors are constant.
+    changes = [t.sum() if t.dtype != jax.dtypes.float0 else np.zeros((), t.dtype) for t in tangents]
+    return in_one_pass(*vectors), changes
 
 
 def silenced(usable: Bool[Array, ""], tangents: PyTree) -> PyTree:
