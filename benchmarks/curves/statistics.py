@@ -79,7 +79,7 @@ def main():
     parser.add_argument("--nist", nargs="*", default=nist_problems.MODELS, help="which problems")
     flags = parser.parse_args()
     quick = flags.quick
-    count = 500 if quick else 20_000
+    count = 500 if quick else 10_000
     common.print_table(
         ["95% interval", "covers"], [(k, f"{v:.1%}") for k, v in coverage(count).items()]
     )
@@ -91,7 +91,7 @@ def main():
     ]
     rows = []
     for case in cases[: 1 if quick else None]:
-        found = spots(count, *case)
+        found = spots(count // 2, *case)
         rows.append(
             [*case, f"{found.converged:.2%}", f"{found.scatter:.3f}", f"{found.coverage:.1%}"]
         )
