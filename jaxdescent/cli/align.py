@@ -13,8 +13,8 @@ import numpy as np
 from jaxdescent import align, io
 from jaxdescent.align.resampling import INTERPOLATIONS
 from jaxdescent.align.warps import PARAMETERS
-from jaxdescent.cli.landmarks.inputs import counted, progress_bar, say
-from jaxdescent.cli.landmarks.outputs import check_outputs
+from jaxdescent.cli.messages import counted, progress_bar, say
+from jaxdescent.cli.overwriting import check_outputs
 from jaxdescent.core.problems.losses import Tukey
 from jaxdescent.core.solver.status import Status
 from jaxdescent.image.convert import to_grey

@@ -37,7 +37,9 @@ def when(condition: Bool[Array, ""], function: Callable[[], PyTree], otherwise: 
 
     @custom_vmap
     def branch(condition: Array, constants: list[Array], otherwise: PyTree) -> PyTree:
-        return lax.cond(condition, lambda: closed.with_constants(constants)(), lambda: otherwise)
+        # Inside a call of its own, the program's literals cannot become operands of the rule.
+        run = as_one_call(lambda constants: closed.with_constants(constants)())
+        return lax.cond(condition, lambda: run(constants), lambda: otherwise)
 
     @branch.def_vmap
     def _(size: int, batched: list, condition: Array, constants: list, otherwise: PyTree) -> tuple:

@@ -87,6 +87,16 @@ def test_only_members_that_ask_for_a_branch_run_it():
     assert sum(calls) == 3
 
 
+def test_a_branch_with_constants_inside_a_batched_cond():
+    def member(v):
+        def inner():
+            return when(v > 2, lambda: (v * np.arange(3.0)).sum(), v)
+
+        return jax.lax.cond(v > 0, inner, lambda: -v)
+
+    assert_array_equal(jax.jit(jax.vmap(member))(np.array([-1.0, 1, 3])), [1, 1, 9])
+
+
 def test_a_solve_inside_a_residual():
     outer = jd.least_squares(lambda a, wanted: root(1.0, a) - wanted, 1.0, 3.0)
     assert_allclose(outer.x, 9, rtol=1e-7)

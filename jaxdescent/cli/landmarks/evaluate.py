@@ -8,14 +8,10 @@ import numpy as np
 
 from jaxdescent import io, landmarks
 from jaxdescent.cli.cores import in_threads
-from jaxdescent.cli.landmarks.inputs import (
-    counted,
-    given_boxes,
-    load_model,
-    progress_bar,
-    read_data,
-)
-from jaxdescent.cli.landmarks.outputs import PhotoOutputs, annotation_files, check_outputs, select
+from jaxdescent.cli.landmarks.inputs import given_boxes, load_model, read_data
+from jaxdescent.cli.landmarks.outputs import PhotoOutputs, annotation_files, select
+from jaxdescent.cli.messages import counted, progress_bar
+from jaxdescent.cli.overwriting import check_outputs
 from jaxdescent.landmarks.geometry import bounds
 from jaxdescent.plots.landmarks import save_error_curve
 from jaxdescent.runtime.extras import require

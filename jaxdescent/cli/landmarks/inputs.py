@@ -3,31 +3,15 @@
 import argparse
 import functools
 import re
-import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from jaxdescent import io, landmarks
 from jaxdescent.io.files import check_file
 from jaxdescent.io.models import load
-
-
-def say(message: str) -> None:
-    """Tell the user, clear of any progress bar and of the points on standard output."""
-    tqdm.write(message, sys.stderr)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def progress_bar(items: Iterable[Any] | None, unit: str, total: int | None = None) -> tqdm:
-    """A bar that shows only in a terminal."""
-    return tqdm(items, total=total, unit=f" {unit}", leave=False, disable=None)
 
 
 def load_model(path: Path) -> landmarks.Model:

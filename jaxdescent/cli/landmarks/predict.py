@@ -8,15 +8,9 @@ import numpy as np
 
 from jaxdescent import io, landmarks
 from jaxdescent.cli.cores import in_threads
-from jaxdescent.cli.landmarks.inputs import (
-    checked_box,
-    counted,
-    detector_for,
-    load_model,
-    progress_bar,
-    say,
-)
+from jaxdescent.cli.landmarks.inputs import checked_box, detector_for, load_model
 from jaxdescent.cli.landmarks.outputs import PhotoOutputs, check_distinct, select
+from jaxdescent.cli.messages import counted, progress_bar, say
 from jaxdescent.io.annotations import read_boxes
 from jaxdescent.io.image_finder import fold
 from jaxdescent.io.images import IMAGE_SUFFIXES

@@ -11,15 +11,9 @@ from typing import TextIO
 import numpy as np
 
 from jaxdescent import io, landmarks
-from jaxdescent.cli.landmarks.inputs import (
-    checked_box,
-    counted,
-    detector_for,
-    load_model,
-    progress_bar,
-    say,
-)
-from jaxdescent.cli.landmarks.outputs import check_outputs
+from jaxdescent.cli.landmarks.inputs import checked_box, detector_for, load_model
+from jaxdescent.cli.messages import counted, progress_bar, say
+from jaxdescent.cli.overwriting import check_outputs
 from jaxdescent.io.csv_writer import number_cells, point_columns
 from jaxdescent.io.deeplabcut import deeplabcut_cells, deeplabcut_header
 from jaxdescent.io.files import replacing

@@ -13,15 +13,10 @@ import numpy as np
 
 from jaxdescent import io, landmarks
 from jaxdescent.cli.cores import in_threads, mesh_of_all_devices
-from jaxdescent.cli.landmarks.inputs import (
-    counted,
-    given_boxes,
-    progress_bar,
-    read_data,
-    read_mesh,
-    say,
-)
-from jaxdescent.cli.landmarks.outputs import annotation_files, check_outputs
+from jaxdescent.cli.landmarks.inputs import given_boxes, read_data, read_mesh
+from jaxdescent.cli.landmarks.outputs import annotation_files
+from jaxdescent.cli.messages import counted, progress_bar, say
+from jaxdescent.cli.overwriting import check_outputs
 from jaxdescent.io.models import load, save
 
 _COPIES = 2

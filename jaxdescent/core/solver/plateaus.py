@@ -1,6 +1,6 @@
 """Places where the slope vanishes because a parameter has lost its effect, not at a minimum."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,12 @@ _MOST_PROBED = 64  # parameters
 _RUNAWAY = 30  # times its starting size
 
 
+class Doubts(NamedTuple):
+    unused: Flags  # has never had a slope
+    shrunk: Flags
+    sloping: Flags  # passes for stationary only by the length that its column once had
+
+
 def faded(test: "ConvergenceTest", shrinkage: float, effect: float) -> Flags:
     """Columns that have shrunk so far, and move the residual by less than this share of itself."""
     shrunk = test.columns < shrinkage * test.scales.columns
@@ -31,8 +37,8 @@ def faded(test: "ConvergenceTest", shrinkage: float, effect: float) -> Flags:
     return shrunk & (pull * test.scales.magnitudes <= effect * test.squared_length)
 
 
-def on_plateau(test: "ConvergenceTest", wanted: Flag, bracketed: Flag) -> Flag:
-    """Whether some parameter has lost its effect on the cost. False unless `wanted`."""
+def on_plateau(test: "ConvergenceTest", wanted: Flag, bracketed: Flag) -> tuple[Flag, Doubts]:
+    """Whether some parameter has lost its effect on the cost, and which others may have."""
     problem, eps, dead = test.problem, test.eps, (test.columns == 0) & (test.slopes == 0)
     counted = jnp.array(True)
     if problem.lower is not None and problem.upper is not None and test.free is not None:
@@ -42,18 +48,26 @@ def on_plateau(test: "ConvergenceTest", wanted: Flag, bracketed: Flag) -> Flag:
     # Around a minimum at which a column vanishes, the cost turns upwards again.
     lost = jnp.where(bracketed, faded(test, eps**0.5, eps), faded(test, _FADED, eps**0.5))
     flat = wanted & ((counted & lost).any() | dead.all())
-    if type(problem).influences is Problem.influences:
-        return flat
-
+    counted &= wanted & ~flat
     unused = counted & dead & (test.scales.columns == 0)
     sloping = counted & bracketed & (jnp.abs(test.gradient) > 0.05 * test.columns * test.length)
-    doubtful = sloping | (counted & (test.columns < _FADED * test.scales.columns))
+    shrunk = counted & (test.columns < _FADED * test.scales.columns)
+    return flat, Doubts(unused, shrunk, sloping)
+
+
+def confirmed(test: "ConvergenceTest", doubts: Doubts) -> Flag:
+    """Whether the function, evaluated anew, shows a plateau in a parameter that is in doubt."""
+    problem, (unused, shrunk, sloping), no = test.problem, doubts, jnp.array(False)
+    if type(problem).influences is Problem.influences:
+        return no
 
     def look() -> Flag:
         hidden = unused.any() & problem.influences(test.x, unused)
-        return hidden if len(dead) > _MOST_PROBED else hidden | _is_level(test, doubtful, sloping)
+        if len(unused) > _MOST_PROBED:
+            return hidden
+        return hidden | _is_level(test, shrunk | sloping, sloping)
 
-    return when(wanted & ~flat & (unused | doubtful).any(), look, flat)
+    return when((unused | shrunk | sloping).any(), look, no)
 
 
 def _is_level(test: "ConvergenceTest", doubtful: Flags, sloping: Flags) -> Flag:

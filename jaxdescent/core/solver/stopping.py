@@ -126,30 +126,30 @@ class ConvergenceTest:
         decrement, slope = totals(-self.gradient * step.full, self.gradient * step.delta)
         window_ends = self.steps % _WINDOW == 0
         crawling = window_ends & (scales.checkpoint < (1 + _CRAWL) * self.squared_length)
-        doubtful = (
-            stuck | crawling | ~(jnp.minimum(decrement, jnp.abs(slope)) > self._limit(self.tol))
-        )
+        near = stuck | crawling | ~(jnp.minimum(decrement, jnp.abs(slope)) > self._limit(self.tol))
 
-        def examine() -> tuple[Int[Array, ""], Bool[Array, ""]]:
-            status, small = self._examine(step, decrement, slope, stuck, bracketed)
+        def examine() -> tuple[Int[Array, ""], Bool[Array, ""], plateaus.Doubts]:
+            status, small, doubts = self._examine(step, decrement, slope, stuck, bracketed)
             late = (status == RUNNING) & (self.steps >= 3 * _WINDOW)
             hopeless = crawling & late & plateaus.runs_away(self, step)
-            return jnp.where(hopeless, Status.DEGENERATE.value, status).astype(jnp.int32), small
+            status = jnp.where(hopeless, Status.DEGENERATE.value, status)
+            return status.astype(jnp.int32), small, doubts
+
+        def go_on() -> tuple[Int[Array, ""], Bool[Array, ""], plateaus.Doubts]:
+            none = jnp.zeros(len(self.columns), bool)
+            return jnp.int32(RUNNING), jnp.array(False), plateaus.Doubts(none, none, none)
 
         # Where a test of the decrement alone can rule out a stop, most steps need no closer look.
-        if self.problem.has_arbitrary_origin and self._share is None:
-            status, small = lax.cond(
-                doubtful, examine, lambda: (jnp.int32(RUNNING), jnp.array(False))
-            )
-        else:
-            status, small = examine()
+        shortcut = self.problem.has_arbitrary_origin and self._share is None
+        status, small, doubts = lax.cond(near, examine, go_on) if shortcut else examine()
+        status = jnp.where(plateaus.confirmed(self, doubts), Status.DEGENERATE.value, status)
         checkpoint = jnp.where(window_ends, self.squared_length, scales.checkpoint)
         return Verdict(status, scales._replace(decrement=decrement, checkpoint=checkpoint), small)
 
     def _examine(
         self, step: Step, decrement: Scalar, slope: Scalar, stuck: Array, bracketed: Array
-    ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
-        """The status, and whether the step to be taken is negligible."""
+    ) -> tuple[Int[Array, ""], Bool[Array, ""], plateaus.Doubts]:
+        """The status, whether the step to be taken is negligible, and what may yet be a plateau."""
         scales, loose = self.scales, jnp.maximum(self.tol, self.eps ** (1 / 3))
         # A column that vanishes at the minimum (r = x² + 1) is never at right angles to r.
         columns = jnp.where(bracketed, scales.columns, self.columns)
@@ -185,8 +185,8 @@ class ConvergenceTest:
         status = jnp.where(step.convex, status, Status.NOT_A_MINIMUM.value)
         status = jnp.where(stop & (stuck | arrived), status, RUNNING)
         inexact = stop & (self.squared_length > self._vanished(self.tol) + self.squared_rounding)
-        flat = plateaus.on_plateau(self, inexact, bracketed & ~arrived)
-        return jnp.where(flat, Status.DEGENERATE.value, status), ~moves
+        flat, doubts = plateaus.on_plateau(self, inexact, bracketed & ~arrived)
+        return jnp.where(flat, Status.DEGENERATE.value, status), ~moves, doubts
 
     def _underflows(self) -> Bool[Array, ""]:
         """Whether squares are too small for a fall in cost to show, as float32 allows."""
