@@ -53,7 +53,7 @@ class ResidualBlocks(eqx.Module):
     >>> ends = [("height", [0, 1, 0]), ("height", [1, 2, 2])]
     >>> survey = jd.ResidualBlocks(step, ends, jnp.array([1.0, 1.0, 3.5]))
     >>> solution = jd.least_squares(survey, {"height": jnp.zeros(3)}, fixed={"height": 0})
-    >>> solution.x["height"].round(3).tolist()
+    >>> [round(height, 3) for height in solution.x["height"].tolist()]
     [0.0, 1.5, 3.0]
     """
 
