@@ -10,7 +10,7 @@ demo: $(DEMO)/installed
 	$(DEMO)/bin/jaxdescent compare
 
 test: $(DEV)/installed
-	$(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(DEV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check
