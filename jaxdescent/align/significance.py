@@ -47,9 +47,12 @@ class Evidence(NamedTuple):
 
 
 def edge_evidence(
-    image: Picture, model: Picture, weights: Plane, parameters: int, every_scale: Flag
+    image: Picture, model: Picture, weights: Plane, parameters: int, every_scale: Flag, sharp: Flag
 ) -> Evidence:
-    """The evidence at the finest scale, and if `every_scale` at coarser ones until it suffices."""
+    """The evidence at the finest scale, and if `every_scale` at coarser ones until it suffices.
+
+    The test of the corners is for matches that only smoothing shows, so a `sharp` one is spared it.
+    """
     frame, seen = Frame(*weights.shape), (weights > 0).astype(image.dtype)
     scales = min(_MOST_SCALES, max(1, (min(frame) // 32).bit_length()))
     gap, (rows, columns) = 1 << scales - 1, (side // 2 for side in frame)
@@ -70,6 +73,7 @@ def edge_evidence(
             layers = jnp.where(real[None], _smoothed(layers, step << scale, step * gap), 0)
         edges = _weighted_edges(lax.optimization_barrier(layers), weights, width)
         passed = _test(edges, width, grid, [part.ravel() for part in corners], parameters)
+        passed = passed[:3] & (passed[3] | sharp | (np.arange(3) < 2))
         return scale + 1, layers, before | (passed & ((scale == 0) | (np.arange(3) > 0)))
 
     def unfinished(state: tuple) -> Flag:
@@ -104,8 +108,8 @@ def _smoothed(layers: Layers, spacing: Int[Array, ""], most: int) -> Layers:
     return 0.5 * layers + 0.25 * (before + after)
 
 
-def _test(edges: Edges, width: int, grid: list, corners: list, parameters: int) -> Bool[Array, "3"]:
-    """The fields of `Evidence`, at one scale."""
+def _test(edges: Edges, width: int, grid: list, corners: list, parameters: int) -> Bool[Array, "4"]:
+    """The fields of `Evidence` at one scale, and whether the edges fix the corners."""
     image, model = edges[:, 0], edges[:, 1]
     products, energy = tensor_terms(image, model), model[0] ** 2 + model[1] ** 2
     # Each picture's edges, times their neighbours across the edge.
@@ -137,8 +141,7 @@ def _test(edges: Edges, width: int, grid: list, corners: list, parameters: int) 
     # The correlation exceeds r for every motion just if shared − r·total is positive definite.
     matrices = jnp.concatenate([shared[None] - required * total[None], precision[None]])
     ones = jnp.ones(parameters, edges.dtype)
-    passed = jnp.isfinite(jax.vmap(lambda m: solve_definite(m, ones, ones)[0].step[0])(matrices))
-    return passed[:3] & (passed[3] | (np.arange(3) < 2))
+    return jnp.isfinite(jax.vmap(lambda m: solve_definite(m, ones, ones)[0].step[0])(matrices))
 
 
 def _moment_forms(parameters: int) -> tuple[list[list[int]], Float[np.ndarray, "3 moments n n"]]:

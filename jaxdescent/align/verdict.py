@@ -65,7 +65,9 @@ def assess(
     plausible, accepted = match.score >= plausible_score, match.score >= min_score
     promising = match.score >= _PROMISING * plausible_score
     if test_significance and min(problem.frame) >= SMALLEST_SIDE:
-        consistent, likely, significant = edge_evidence(*pictures, problem.parameters, ~accepted)
+        sharp = match.score >= _PLAUSIBLE
+        evidence = edge_evidence(*pictures, problem.parameters, ~accepted, sharp)
+        consistent, likely, significant = evidence
         # An occluder can hide all the edges that show some motion.
         consistent |= problem.loss is not None
         # An inconsistent match still competes, since it may be the best that there is.
