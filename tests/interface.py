@@ -44,11 +44,14 @@ def _attributes(path, cls):
 
 
 def _arguments(path, function):
-    for place, one in enumerate(inspect.signature(function).parameters.values()):
+    parameters = list(inspect.signature(function).parameters.values())
+    for place, one in enumerate(parameters):
         if one.name.startswith("_") or one.name == "self":
             continue
         yield f"{path}({one.name})"
-        if one.kind is one.POSITIONAL_OR_KEYWORD:
+        # An argument that follows a private one cannot be passed by position with public names.
+        reachable = not any(earlier.name.startswith("_") for earlier in parameters[:place])
+        if reachable and one.kind is one.POSITIONAL_OR_KEYWORD:
             yield f"{path}({one.name}) is number {place}"
         if one.default is not one.empty:
             yield f"{path}({one.name}) is optional"

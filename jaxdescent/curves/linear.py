@@ -1,7 +1,7 @@
 """The parameters in which a model is linear: finding them, and solving for them in closed form."""
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -117,7 +117,7 @@ def _probe(
 
 
 @compiled
-def _evaluate(curve: Curve, points: np.ndarray) -> Float[Array, "probes points"]:
+def _evaluate(curve: Curve, points: Any) -> Float[Array, "probes points"]:
     return jax.vmap(curve)(points)
 
 

@@ -90,15 +90,15 @@ def plot_landmarks(
         boxes: rectangles (x0, y0, x1, y1) to outline.
         ax: the Matplotlib axes to draw on and return. By default, those of a new figure.
     """
-    pixels, points = to_bytes(image), as_numbers("points", points)
-    if points.ndim < 2 or points.shape[-1] != 2:
-        raise ValueError(f"points must have shape (..., points, 2), not {points.shape}")
-    if truth is not None and np.shape(truth) != points.shape:
-        raise ValueError(f"truth must have shape {points.shape}, not {np.shape(truth)}")
+    pixels, shapes = to_bytes(image), as_numbers("points", points)
+    if shapes.ndim < 2 or shapes.shape[-1] != 2:
+        raise ValueError(f"points must have shape (..., points, 2), not {shapes.shape}")
+    if truth is not None and np.shape(truth) != shapes.shape:
+        raise ValueError(f"truth must have shape {shapes.shape}, not {np.shape(truth)}")
     if boxes is not None and np.shape(boxes)[-1:] != (4,):
         raise ValueError(f"boxes must have shape (..., 4), not {np.shape(boxes)}")
 
-    ax, flat = _axes(ax), points.reshape(-1, 2)
+    ax, flat = _axes(ax), shapes.reshape(-1, 2)
     ax.imshow(pixels, cmap="gray", vmin=0, vmax=255)
     ax.autoscale(False)
     for x0, y0, x1, y1 in np.reshape([] if boxes is None else as_numbers("boxes", boxes), (-1, 4)):

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -16,7 +17,10 @@ def test_the_command_prints_a_table_and_writes_the_figure(tmp_path):
         "curves",
         "--trials=101",
     ]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8")
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    run = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8"
+    )
     assert run.returncode == 0, run.stderr
     rows = [line.split() for line in run.stdout.splitlines() if "%" in line]
     rates = {row[0]: float(row[1].rstrip("%")) for row in rows}
