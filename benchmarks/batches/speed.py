@@ -68,7 +68,7 @@ def race(case, fits, entrants, repeats):
     first = next(iter(each.values()))
     return [
         [case, name, f"{1e6 * each[name]:.2f}", f"{each[name] / first:.2f}"]
-        + [f"{solved(fits, x):.2%}", digits(x), entrants[name][1]]
+        + [f"{solved(fits, x):.2%}", "-" if "Huber" in name else digits(x), entrants[name][1]]
         for name, (x, _) in results.items()
     ]
 

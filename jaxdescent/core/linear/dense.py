@@ -171,7 +171,7 @@ _small_svd.defjvp(lambda primals, tangents: jax.jvp(_lapack_svd, primals, tangen
 def _without_noise(u: Float[Array, "m n"], sigma: Vector, vt: Matrix) -> tuple:
     m, n = u.shape
     noise = (4 + m**0.5 + n**0.5) * jnp.finfo(u.dtype).eps * sigma.max()
-    return u, jnp.where(sigma > noise, sigma, 0), vt
+    return u, jnp.where(sigma <= noise, 0, sigma), vt
 
 
 def reciprocal(values: Vector) -> Vector:

@@ -50,7 +50,7 @@ def on_plateau(test: "ConvergenceTest", wanted: Flag, bracketed: Flag) -> tuple[
     flat = wanted & ((counted & lost).any() | dead.all())
     counted &= wanted & ~flat
     unused = counted & dead & (test.scales.columns == 0)
-    sloping = counted & bracketed & (jnp.abs(test.gradient) > 0.05 * test.columns * test.length)
+    sloping = counted & bracketed & (jnp.abs(test.gradient) > 0.01 * test.columns * test.length)
     shrunk = counted & (test.columns < _FADED * test.scales.columns)
     return flat, Doubts(unused, shrunk, sloping)
 

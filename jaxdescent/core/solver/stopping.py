@@ -177,6 +177,10 @@ class ConvergenceTest:
             settled |= False if step.settled is None else step.settled
             arrived, stationary = arrived | settled, stationary | (trusted & settled)
             stationary &= ~self._underflows()
+        if self.problem.has_arbitrary_origin:
+            # The decrement is at least what one parameter alone can gain, unless the solve failed.
+            most = 10 * jnp.sqrt(self._limit(loose, _HIDDEN_ROUNDING)) * scales.columns
+            stationary &= ~((jnp.abs(self.gradient) > most) & (scales.columns > 0)).any()
         idle = faded & (jnp.abs(slope) <= self.eps * self.squared_length)
         escaping = ~step.convex & moves
         stop = stuck | ((arrived | idle) & ~escaping)

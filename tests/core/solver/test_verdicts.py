@@ -27,6 +27,11 @@ def test_a_peak_that_has_spread_into_a_constant_is_no_success():
     assert not false.any() and (found.status == jd.Status.DEGENERATE).sum() > 20
 
 
+def test_a_linear_solve_that_fails_in_float32_is_no_success():
+    # One of these starts so far from its peak that three columns are under 1e-23.
+    assert not verdicts.trial("peak", 5000, np.float32, False, seed=2)[1].any()
+
+
 def test_the_check_of_stationarity_can_fail():
     fits = verdicts.draw("peak", 200, np.float64, 0)
     assert verdicts.is_stationary("peak", fits, fits.start).mean() < 0.05
