@@ -27,6 +27,7 @@ from jaxdescent.runtime.trees import in_one_pass
 _LEAST_OVERLAP = 0.25
 # A score this high competes with other attempts, even if it could not be reported as a success.
 _PLAUSIBLE = 0.45
+_SHARP = 0.55  # from this score on, a significant match needs no edges near the corners
 _PROMISING = 0.75  # as a share of the least plausible score
 # Edges are differences across this many pixels, which noise and blur disturb less than one.
 _SPAN = 4
@@ -65,7 +66,7 @@ def assess(
     plausible, accepted = match.score >= plausible_score, match.score >= min_score
     promising = match.score >= _PROMISING * plausible_score
     if test_significance and min(problem.frame) >= SMALLEST_SIDE:
-        sharp = match.score >= _PLAUSIBLE
+        sharp = match.score >= _SHARP
         evidence = edge_evidence(*pictures, problem.parameters, ~accepted, sharp)
         consistent, likely, significant = evidence
         # An occluder can hide all the edges that show some motion.
