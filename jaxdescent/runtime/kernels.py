@@ -27,7 +27,7 @@ OPERATIONS = frozenset(
     bitcast_convert_type broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type
     copy cos cosh cummax cummin cumprod cumsum div dot_general dynamic_slice dynamic_update_slice
     eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le lgamma log log1p
-    digamma erf_inv le_to lt_to optimization_barrier
+    digamma erf_inv optimization_barrier
     logistic lt max min mul ne neg not or pad pow reduce reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical
     sign sin sinh slice split sqrt square squeeze stack stage stop_gradient sub tan tanh tile

@@ -39,7 +39,6 @@ def everything(x):
         ((k % 3 == 1) | ~big) ^ ((k != 2) & (x <= 0.9) & (x >= 0.1) & (x < 1)),
         lax.shift_right_logical(bits, np.uint32(20)) << 1,
         jnp.unstack(grid)[2],
-        jnp.interp(x, np.linspace(0, 1, 12), x) + jnp.searchsorted(np.linspace(0, 1, 5), x),
         jnp.concatenate(
             [x[k], x[::-1], jnp.pad(x, 1), jnp.tile(x, 2), jnp.split(x, 2)[1], [*grid][1]]
         ),
