@@ -1,7 +1,11 @@
 """Reading an image between its pixels. Points are (x, y), with pixel centres on integers."""
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from jaxdescent.runtime.fusion import apart
 
 
 def bilinear(
@@ -38,6 +42,31 @@ def bilinear_flat(
     upper = _blend(read(0), read(right), across)
     lower = _blend(read(below), read(below + right), across)
     return _blend(upper, lower, down)
+
+
+def bilinear_in_passes(
+    image: Float[Array, "height width"], places: Float[Array, "2 points"]
+) -> Float[Array, " points"]:
+    """`bilinear` at many (x, y), in half the time. The image has at least 2 × 2 pixels.
+
+    Pixels are read two at a time, in a pass of their own, so that all else is vectorised.
+    """
+    height, width = image.shape
+
+    def corners(places: Array) -> Array:
+        corner = _cell(places[1], height)[0] * width + _cell(places[0], width)[0]
+        return corner[None] + np.array([[0], [width]], np.int32)
+
+    def pairs(flat: Array, corners: Array) -> Array:
+        axes = lax.GatherDimensionNumbers((2,), (), (0,))
+        return lax.gather(flat, corners[..., None], axes, (2,), mode="promise_in_bounds")
+
+    def blended(pairs: Array, places: Array) -> Array:
+        across, down = _cell(places[0], width)[1], _cell(places[1], height)[1]
+        upper, lower = (_blend(row[:, 0], row[:, 1], across) for row in pairs)
+        return _blend(upper, lower, down)
+
+    return apart(blended, apart(pairs, image.ravel(), apart(corners, places)), places)
 
 
 def inside(

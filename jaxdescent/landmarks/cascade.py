@@ -38,11 +38,11 @@ class _Run(NamedTuple):
         def advance(shape: Rows, own: tuple[Array, Describer, Array]) -> tuple[Rows, None]:
             index, describer, gain = own
             departure, hint = reference.departure(shape), None
-            features = jnp.concatenate([describer(crop, reference, shape), gain * departure])
+            described = describer(crop, reference, shape)
             if self.stages[0].partition is not None:
                 # The last frame's shape stands in for the solution, apart from its rigid motion.
                 hint = reference.departure(previous) - departure
-            step = lax.switch(index, steps, features, hint).reshape(2, -1)
+            step = lax.switch(index, steps, described, gain * departure, hint).reshape(2, -1)
             return shape + turned(step, *reference.frame(shape)[:2]), None
 
         each: Any = np.arange(len(steps)), self.describers, self.gains
@@ -65,6 +65,9 @@ class Cascade(eqx.Module):
         def stacked(parts: list[Any]) -> Any:
             return jax.tree.map(lambda *leaves: array_module(leaves).stack(leaves), *parts)
 
+        def widened(part: Any) -> Any:
+            return xp.asarray(part, np.float32) if part.dtype == np.float16 else part
+
         def layout(stage: Stage) -> tuple:
             leaves, structure = jax.tree.flatten(stage)
             return structure, [np.shape(leaf) for leaf in leaves]
@@ -73,11 +76,8 @@ class Cascade(eqx.Module):
         for _, like in itertools.groupby(map(_as_it_is_now, region.stages), layout):
             like = list(like)
             describers, gains = stacked([(stage.describer, stage.shape_gain) for stage in like])
-            wide = [xp.asarray(stage.weights, np.float32) for stage in like]
-            pairs = zip(like, wide, strict=True)
-            maps = [
-                dataclasses.replace(s, describer=None, shape_gain=None, weights=w) for s, w in pairs
-            ]
+            maps = [dataclasses.replace(stage, describer=None, shape_gain=None) for stage in like]
+            maps = jax.tree.map(widened, maps)
             self.runs.append(_Run(describers, gains, maps))
         self.reference = Reference.of(to_complex(xp.asarray(region.mean)))
         self.judge = None if region.judge is None else _as_it_is_now(region.judge)

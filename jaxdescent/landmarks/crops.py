@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from jaxdescent.image.convert import to_grey
-from jaxdescent.image.descriptors import apart
 from jaxdescent.landmarks.programs import layout_of, program
+from jaxdescent.runtime.fusion import apart
 from jaxdescent.runtime.inputs import is_traced
 
 # Saved models depend on these three.
@@ -41,9 +41,17 @@ def with_unit_contrast(pixels: Crop) -> Crop:
     # Every fourth row tells as much as all of them.
     rows = pixels[::4]
     known = ~jnp.isnan(rows)
-    count = jnp.maximum(known.sum(dtype=pixels.dtype), 1)
-    mean = jnp.where(known, rows, 0).sum() / count
-    variance = (jnp.where(known, rows - mean, 0) ** 2).sum() / count
+
+    def total(values: Any) -> Array:
+        # A CPU vectorises a product, but not a sum.
+        columns = jnp.matmul(
+            jnp.ones(len(rows), rows.dtype), jnp.where(known, values, 0), precision="highest"
+        )
+        return columns.sum()
+
+    count = jnp.maximum(total(jnp.ones_like(rows)), 1)
+    mean = total(rows) / count
+    variance = total((rows - mean) ** 2) / count
     # The floor keeps the rounding errors of a flat picture from becoming a pattern.
     gain = _CONTRAST * lax.rsqrt(variance + (1e-3 * mean) ** 2 + 1e-20)
     return jnp.where(jnp.isnan(pixels), 0, pixels - mean) * gain

@@ -10,7 +10,7 @@ from jaxdescent.landmarks.geometry import frame_of, frame_of_labelled, procruste
 
 Mean = Complex[np.ndarray, " points"]
 
-_FACE_68 = np.r_[
+FACE_68 = np.r_[
     16:-1:-1,  # jaw
     26:16:-1,  # brows
     27:31, 35:30:-1,  # nose
@@ -105,8 +105,8 @@ def _find_mirror_at_any_roll(mean: Mean) -> np.ndarray | None:
 
 def _find_mirror(mean: Mean) -> np.ndarray | None:
     # A face's inner lips lie too close together for nearest neighbours to pair them safely.
-    if len(mean) == len(_FACE_68) and _asymmetry(mean, _FACE_68) < 0.05:
-        return _FACE_68
+    if len(mean) == len(FACE_68) and _asymmetry(mean, FACE_68) < 0.05:
+        return FACE_68
     best, least = None, 0.02
     for roll in np.radians(np.arange(-10, 10.5, 0.5)):
         upright = mean * np.exp(1j * roll)

@@ -1,7 +1,7 @@
 """A trained landmark model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -38,15 +38,15 @@ class Checkpoint(eqx.Module):
     shapes: Float[Any, "views starts points 2"]  # the training samples
 
 
-class _KeepsRunners:
-    """To flatten a model takes as long as to run it, so that is done once.
+class _Keeps:
+    """To flatten a model takes half as long as to run it, so what needs that is made once.
 
     A slot, unlike an attribute, is no part of the pytree, and so of no copy or file.
     """
 
     __slots__ = ("_kept",)
 
-    def _runners(self) -> dict[bool, Runner]:
+    def _store(self) -> dict[str | bool, Any]:
         if not hasattr(self, "_kept"):
             object.__setattr__(self, "_kept", {})
         return self._kept  # type: ignore[attr-defined]
@@ -56,7 +56,7 @@ class _KeepsRunners:
 
 
 @saveable("landmarks.Model")
-class Model(eqx.Module, _KeepsRunners):
+class Model(eqx.Module, _Keeps):
     """A cascade that finds an object's landmarks. `jd.landmarks.train` makes one.
 
     Attributes:
@@ -86,6 +86,16 @@ class Model(eqx.Module, _KeepsRunners):
     _stages: tuple[Stage, ...] = ()
     _tracking_stages: tuple[Stage, ...] = ()
     _judge: Judge | None = None
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox flattens a module whenever it binds one of its methods.
+            if name not in ("predict", "refine", "_runner"):
+                return super().__getattribute__(name)
+            if name not in (kept := _Keeps._store(self)):
+                kept[name] = super().__getattribute__(name)
+            return kept[name]
 
     @property
     def num_points(self) -> int:
@@ -158,14 +168,13 @@ class Model(eqx.Module, _KeepsRunners):
         return Prediction(*(jax.device_put(np.asarray(part)[order]) for part in found))
 
     def _runner(self, tracking: bool) -> Runner:
-        kept = _KeepsRunners._runners(self)
+        kept = _Keeps._store(self)
         if (runner := kept.get(tracking)) is None:
             regions = self._regions_for(tracking)
             runner = Runner(regions, self._carry if tracking else 0.0)
             # A NumPy array or a user's function may be another by the next call.
             fixed = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self))
-            parts = [part for one in regions for part in (*one.stages, one.judge) if part]
-            own = any(callable(part.describer.features) for part in parts)
+            own = any(region.has_own_features for region in regions)
             if fixed and not (own or runner.traced):
                 kept[tracking] = runner
         return runner

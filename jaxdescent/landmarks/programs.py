@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.runtime.kernels import as_kernel
+
 Layout = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 # One object's steps take microseconds each, which is less than it takes to wake a second thread.
@@ -23,12 +25,21 @@ def layout_of(arrays: Iterable[Any]) -> Layout:
 
 
 @functools.lru_cache(maxsize=128)
-def program(function: Callable, static: Hashable, layout: Layout) -> Callable:
-    """`function(static, *arrays)`, compiled for arrays of these shapes and types."""
+def program(function: Callable, static: Hashable, layout: Layout, whole: bool = False) -> Callable:
+    """`function(static, *arrays)`, compiled for arrays of these shapes and types.
+
+    If `whole`, it has only operations that suit one kernel, and returns a named tuple of arrays.
+    """
     arguments = [jax.ShapeDtypeStruct(*entry) for entry in layout]
-    lowered = jax.jit(functools.partial(function, static)).lower(*arguments)
+    plain = jax.jit(functools.partial(function, static))
     if jax.default_backend() != "cpu":
-        return lowered.compile()
+        return plain.lower(*arguments).compile()
+
+    def in_one_kernel(*arrays: Any) -> Any:
+        outputs = as_kernel(lambda *arrays: list(plain(*arrays)), *arrays)
+        return plain(*arrays) if outputs is None else type(plain.eval_shape(*arrays))(*outputs)
+
+    lowered = (jax.jit(in_one_kernel) if whole else plain).lower(*arguments)
     try:
         return lowered.compile(_CPU_OPTIONS)
     except jax.errors.JaxRuntimeError:

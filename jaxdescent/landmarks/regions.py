@@ -18,7 +18,7 @@ from jaxdescent.landmarks.fitting import describer_for, fit_stage, held_out
 from jaxdescent.landmarks.geometry import procrustes_distance, to_complex, to_points
 from jaxdescent.landmarks.model import Checkpoint
 from jaxdescent.landmarks.placements import find_placements
-from jaxdescent.landmarks.settings import Settings
+from jaxdescent.landmarks.settings import Settings, completed_settings
 from jaxdescent.landmarks.stages import Region, Stage
 from jaxdescent.landmarks.starts import Estimates, Random, Shapes
 from jaxdescent.landmarks.sweeps import Sweeper
@@ -26,7 +26,7 @@ from jaxdescent.landmarks.sweeps import Sweeper
 _USUAL_STARTS, _FEWEST_SAMPLES = 6, 4000
 # Each finer stage's patches are this much smaller, and it must leave this share of the error.
 _SHRINK, _WORTHWHILE = 0.78, 0.985
-_FINER_STAGES, _FEWEST_PIXELS = 8, 9
+_FEWEST_PIXELS = 9
 
 # A frame starts halfway between the last one's shape and the mean fitted to that. From the shape
 # itself errors would build up.
@@ -75,9 +75,10 @@ class RegionTrainer:
         self.course, self.index, self.tracking = course, index, tracking
         self.title = f"region {index + 1} of {len(views)}, " if len(views) > 1 else ""
         self.title += "tracking " if tracking else ""
-        self.views, self.view, self.settings = views, views[index], course.settings
+        self.views, self.view = views, views[index]
         everything, random = course.photos.samples, self._random(0)
         samples = everything.take(np.flatnonzero(self.view.members))
+        self.settings = completed_settings(course.settings, len(np.unique(samples.photo)))
         boxed = _boxed(samples) if len(_boxed(samples)) else _boxed(everything)
         self.placements = find_placements(boxed, self.view.mean)
         if tracking:
@@ -146,9 +147,7 @@ class RegionTrainer:
 
     def _patch_sizes(self) -> list[float]:
         """The sizes that were asked for, then finer ones while the photos have the detail."""
-        sizes, count = list(self.settings.patch_sizes), self.settings.finer_stages
-        if count is None:
-            count = _FINER_STAGES if tuple(sizes) == Settings.patch_sizes else 0
+        sizes, count = list(self.settings.patch_sizes), self.settings.finer_stages or 0
         zoom = max(self.sweeper.samples.crops)
         pixels = min(self.course.object_pixels, zoom * OBJECT_PIXELS)
         finer = [sizes[-1] * _SHRINK ** (k + 1) for k in range(count)]
@@ -161,19 +160,19 @@ class RegionTrainer:
             self.course.progress(name, done, len(sweeper.samples))
 
         progress(0)
+        random = self._random(3 + index)
         if index:
             errors, held = sweeper.errors(estimates), held_out(sweeper.samples.photo)
             ratio = np.median(errors[held, 0]) / (np.median(errors[held, 1:]) + 1e-12)
-            random = self._random(3 + index)
             estimates = starts.shaken(sweeper.samples, sweeper.mean, estimates, ratio, random)
-        patches = settings.patch_counts[min(index, settings.stages - 1)]
+        patches = int(np.take(settings.patches, index, mode="clip"))
         # The coarsest crop in which the samples of a patch are not much closer than the pixels.
         zooms = sorted(sweeper.samples.crops)
         needed = 0.85 * settings.cells * self.course.settings.samples
         zoom = next((z for z in zooms if z * size * OBJECT_PIXELS >= needed), zooms[-1])
         describer = describer_for(settings, sweeper, patches, size, zoom, index)
         stage, moved = fit_stage(
-            sweeper, estimates, self.course.design.hidden, describer, settings, progress
+            sweeper, estimates, self.course.design.hidden, describer, settings, progress, random
         )
         # At the width of a checkpoint, so that a resumed run ends as an unbroken one.
         return stage, moved._replace(shapes=moved.shapes.astype(np.complex64))

@@ -58,6 +58,7 @@ class _View:
             self.each_start = list(
                 zip(size.tolist(), self.starts[1].tolist(), self.starts[2], strict=True)
             )
+        self.built_in = not region.has_own_features
         self.programs: dict[tuple, Callable] = {}
 
     def _seen(self, shape: Any) -> Any:
@@ -89,7 +90,7 @@ class _View:
         # Cropping is in the same program: to hand over between two takes as long as either.
         if kind not in self.programs:
             layout = layout_of([*arrays, *self.leaves])
-            self.programs[kind] = program(fit, (self.structure, passes), layout)
+            self.programs[kind] = program(fit, (self.structure, passes), layout, self.built_in)
         return self.programs[kind](*arrays, *self.leaves)
 
     def trace(self, picture: Any, start: _Start, dtype: np.dtype) -> Fit:

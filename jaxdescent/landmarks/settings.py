@@ -9,6 +9,9 @@ import numpy as np
 
 from jaxdescent.runtime import checks
 
+_FINER_STAGES = 8
+_UNITS, _PHOTOS_FOR_UNITS = 24, 300
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -21,8 +24,8 @@ class Settings:
         patch_sizes: The side of the patches at each stage, and so the number of stages. A stage
             that does not lower the held-out error is dropped.
         patches: At how many of the points, spread evenly, patches are described: one number, or
-            one for each stage. Every point is moved, whether or not it has a patch. By default 48,
-            but 20 at the stages before the last four, whose large patches overlap.
+            one for each stage. Every point is moved, whether or not it has a patch. With the default
+            `patch_sizes` and 48, the first four stages, whose large patches overlap, have 20.
         modes: The greatest rank of a stage's map: in how many ways it can move the shape.
         features: `"sift"`, `"hog"`, or a JAX function from one grey patch to an array of features.
         cells: Histogram cells along a patch's side.
@@ -37,11 +40,13 @@ class Settings:
             section 4.3), whose 10 pixels are taken at an object size of 112.
         finer_stages: How many stages with ever smaller patches may follow, for as long as they
             lower the held-out error. By default 8 after the default `patch_sizes`, or else none.
+        units: How many features each patch learns from its descriptor, for the map to use in its
+            place; 0 for none. By default 24 with `"sift"`, no `pca` and 300 photos or more.
     """
 
-    patch_sizes: Sequence[float] = (0.39, 0.32, 0.25, 0.2, 0.15, 0.125, 0.1)
-    patches: int | Sequence[int] | None = None
-    modes: int = 64
+    patch_sizes: Sequence[float] = (0.42, 0.32, 0.25, 0.19, 0.15, 0.12, 0.095)
+    patches: int | Sequence[int] = 48
+    modes: int = 48
     features: str | Callable[[Any], Any] = "sift"
     cells: int = 3
     bins: int = 8
@@ -51,18 +56,19 @@ class Settings:
     pca: float | None = None
     motion: tuple[float, float, float] = (0.05, 0.09, 0.1)
     finer_stages: int | None = None
+    units: int | None = None
 
     def __post_init__(self) -> None:
         if np.ndim(self.patch_sizes) != 1 or not len(self.patch_sizes):
             raise ValueError(f"patch_sizes must list one size a stage, not {self.patch_sizes!r}")
         for size in self.patch_sizes:
             checks.check_number("each of patch_sizes (a fraction of the object)", size, 0, 1, "(]")
-        if self.patches is not None and np.shape(self.patches) not in ((), (self.stages,)):
+        if np.shape(self.patches) not in ((), (self.stages,)):
             raise ValueError(
                 f"patches must be one number, or one for each of the {self.stages} patch_sizes, "
                 f"not {self.patches!r}"
             )
-        for count in self.patch_counts:
+        for count in np.ravel(self.patches).tolist():
             checks.check_count("patches", count, 1)
         if not callable(self.features):
             checks.check_choice("features, unless a function,", self.features, ("sift", "hog"))
@@ -74,6 +80,8 @@ class Settings:
             checks.check_count("starts", self.starts, 1)
         if self.finer_stages is not None:
             checks.check_count("finer_stages", self.finer_stages)
+        if self.units is not None:
+            checks.check_count("units", self.units)
         checks.check_number("ridge", self.ridge)
         if self.pca is not None:
             checks.check_number("pca", self.pca, 0, 1, "(]")
@@ -86,11 +94,21 @@ class Settings:
     def stages(self) -> int:
         return len(self.patch_sizes)
 
-    @property
-    def patch_counts(self) -> list[int]:
-        if self.patches is None:
-            return [20 if stage < self.stages - 4 else 48 for stage in range(self.stages)]
-        return np.broadcast_to(self.patches, self.stages).tolist()
+
+def completed_settings(settings: Settings, photos: int) -> Settings:
+    """With the patches of each stage listed, and what is left open decided for so many photos."""
+    usual = tuple(settings.patch_sizes) == Settings.patch_sizes
+    patches = np.broadcast_to(settings.patches, settings.stages).tolist()
+    if usual and np.array_equal(settings.patches, Settings.patches):
+        patches[:4] = [20] * 4
+    finer, units = settings.finer_stages, settings.units
+    learns = settings.features == "sift" and settings.pca is None and photos >= _PHOTOS_FOR_UNITS
+    return dataclasses.replace(
+        settings,
+        patches=patches,
+        finer_stages=(_FINER_STAGES if usual else 0) if finer is None else finer,
+        units=(_UNITS if learns else 0) if units is None else units,
+    )
 
 
 PRESETS: Mapping[str, Settings] = MappingProxyType(

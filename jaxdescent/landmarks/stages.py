@@ -4,6 +4,8 @@ Here a shape is real, with all its x in one row and all its y in another, and a 
 [x, y], as resampling leaves it. Both spare the compiler work, and so shorten the first call.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxdescent.image import descriptors
 from jaxdescent.landmarks.crops import OBJECT_PIXELS, Crop
 from jaxdescent.landmarks.geometry import to_vector
+from jaxdescent.runtime.fusion import apart
 from jaxdescent.runtime.inputs import array_module
 from jaxdescent.runtime.saving import saveable
 from jaxdescent.runtime.snapshots import snapshot
@@ -55,6 +58,10 @@ def turned(rows: Float[Array, "2 n"], a: Any, b: Any) -> Float[Array, "2 n"]:
     return jnp.stack([a * rows[0] - b * rows[1], b * rows[0] + a * rows[1]])
 
 
+def joined(described: Features, departure: Float[Array, " outputs"]) -> Features:
+    return apart(lambda *parts: jnp.concatenate(parts), described, departure)
+
+
 @saveable("landmarks.Describer")
 class Describer(eqx.Module):
     """Descriptors at some of a shape's points, scaled and turned with the shape."""
@@ -68,6 +75,8 @@ class Describer(eqx.Module):
     # Small patches are cut from a crop with this many times the usual pixels a side.
     zoom: int = eqx.field(static=True, default=1)
     traced: Closed | None = None
+    # Some saved models take cube roots, and list each point's cells together.
+    points_last: bool = eqx.field(static=True, default=False)
 
     def as_it_is_now(self) -> "Describer":
         """With a user's function traced afresh, since what it closes over may have changed."""
@@ -75,8 +84,7 @@ class Describer(eqx.Module):
             return self
         patch = jax.ShapeDtypeStruct((self.cells * self.samples + 1,) * 2, jnp.float32)
         traced = snapshot("features", lambda patch, _: function(patch), (patch,), None)
-        design = self.cells, self.bins, self.samples, self.zoom
-        return Describer(self.points, self.patch_size, "traced", *design, traced)
+        return dataclasses.replace(self, features="traced", traced=traced)
 
     def __call__(
         self, crop: Crop, reference: Reference, shape: Rows, stretch: Any = None
@@ -92,9 +100,35 @@ class Describer(eqx.Module):
         centres = places[:-2] + (len(crop) - 1) / 2
         patches = descriptors.cut_patches(crop, centres, places[-2], gaps + 1, places[-1])
         if self.traced is not None:
-            return jax.vmap(self.traced)(patches).astype(jnp.float32).ravel()
-        describe = descriptors.hog if self.features == "hog" else descriptors.sift
-        return describe(patches, self.cells, self.bins).ravel()
+            described = jax.vmap(self.traced, 2)(patches).astype(jnp.float32)
+            described = jnp.moveaxis(described, 0, -1) if self.points_last else described
+        elif self.features == "hog":
+            described = descriptors.hog(patches, self.cells, self.bins)
+            described = described.transpose(0, 2, 1) if self.points_last else described
+        elif self.points_last:
+            described = descriptors.sift(patches, self.cells, self.bins)
+        else:
+            described = descriptors.sift(patches, self.cells, self.bins, 3).transpose(0, 2, 1)
+        return described.ravel()
+
+
+@saveable("landmarks.Encoder")
+class Encoder(eqx.Module):
+    """For each patch, a layer of rectified units on its descriptor."""
+
+    weights: Float[Array, "inputs patches units"]
+    biases: Float[Array, "patches units"]
+
+    def __call__(self, described: Features) -> Features:
+        # On a CPU, this loop takes less than half as long as a batch of small matrix products.
+        at_once = math.gcd(len(self.weights), 8)
+        weights = self.weights.reshape(-1, at_once, *self.biases.shape)
+        inputs = described.reshape(*weights.shape[:3], 1)
+
+        def add(group: Array, sums: Array) -> Array:
+            return sums + sum(weights[group, k] * inputs[group, k] for k in range(at_once))
+
+        return jax.nn.relu(jax.lax.fori_loop(0, len(weights), add, self.biases)).ravel()
 
 
 @saveable("landmarks.Stage")
@@ -113,8 +147,16 @@ class Stage(eqx.Module):
     modes: Float[Array, "outputs modes"]
     # Some saved models choose among maps at each stage, where others hold several `Region`s.
     partition: Partition | None = None
+    # If there is one, φ holds its units in place of the descriptors.
+    encoder: Encoder | None = None
 
-    def step(self, features: Features, hint: Float[Array, " outputs"]) -> Float[Array, " outputs"]:
+    def step(
+        self,
+        described: Features,
+        departure: Float[Array, " outputs"],
+        hint: Float[Array, " outputs"],
+    ) -> Float[Array, " outputs"]:
+        features = joined(described if self.encoder is None else self.encoder(described), departure)
         weights, biases = self.weights, self.biases
         if self.partition is not None:
             region = self.partition._region(None, hint, features)
@@ -136,7 +178,7 @@ class Judge(eqx.Module):
     def __call__(self, crop: Crop, reference: Reference, shape: Rows) -> Float[Array, ""]:
         units = self.describer(crop, reference, shape)
         if self.hidden_weights is not None and self.hidden_biases is not None:
-            features = jnp.concatenate([units, reference.departure(shape)])
+            features = joined(units, reference.departure(shape))
             units = jax.nn.relu(self.hidden_weights @ features + self.hidden_biases)
         return self.bias - self.weights @ units
 
@@ -155,3 +197,8 @@ class Region(eqx.Module):
     # Whether a box is measured by its diagonal, and not its area.
     diagonal: bool = eqx.field(static=True, default=False)
     unit_contrast: bool = eqx.field(static=True, default=False)
+
+    @property
+    def has_own_features(self) -> bool:
+        """Whether a user's function describes its patches."""
+        return any(callable(part.describer.features) for part in (*self.stages, self.judge) if part)

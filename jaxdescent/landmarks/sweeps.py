@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxdescent.landmarks.dataset import Samples
 from jaxdescent.landmarks.geometry import frame_of, to_points, to_vector
 from jaxdescent.landmarks.mean_shape import Mean
-from jaxdescent.landmarks.stages import Describer, Reference, Stage
+from jaxdescent.landmarks.stages import Describer, Encoder, Reference, Stage
 from jaxdescent.landmarks.starts import Estimates, Shapes
 from jaxdescent.runtime.compiling import compiled
 from jaxdescent.runtime.sharding import collect, on_each_device, round_up, spread
@@ -49,6 +49,7 @@ class Sweeper:
     def advance(self, stage: Stage, estimates: Estimates) -> Estimates:
         moved = np.empty_like(estimates.shapes)
         for rows, features in self.features(stage.describer, estimates):
+            features = encoded(stage.encoder, features)
             moved[rows] = after_step(stage, self.mean, estimates.shapes[rows], features)
         return estimates._replace(shapes=moved)
 
@@ -57,8 +58,20 @@ class Sweeper:
         return np.nanmean(np.abs(estimates.shapes - estimates.seen(self.samples.truth)), axis=-1)
 
 
+def encoded(encoder: Encoder | None, features: Features) -> Features:
+    """With the encoder's units in place of the descriptors."""
+    if encoder is None:
+        return features
+    weights = np.asarray(encoder.weights).astype(np.float32).transpose(1, 0, 2)
+    patches, inputs, _ = weights.shape
+    described, departures = np.split(features, [inputs * patches], axis=-1)
+    each = np.ascontiguousarray(described.reshape(-1, inputs, patches).transpose(2, 0, 1))
+    units = (each @ np.ascontiguousarray(weights)).transpose(1, 0, 2) + np.asarray(encoder.biases)
+    return np.dstack([np.maximum(units, 0).reshape(*features.shape[:2], -1), departures])
+
+
 def after_step(stage: Stage, mean: Mean, shapes: Shapes, features: Features) -> Shapes:
-    """What `stage` does to shapes whose features are known."""
+    """What `stage` does to shapes whose `encoded` features are known."""
     weights = np.array(stage.weights, np.float32)
     weights[:, -2 * len(mean) :] *= np.asarray(stage.shape_gain)
     scores = features.reshape(-1, features.shape[-1]) @ weights.T

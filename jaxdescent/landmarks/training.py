@@ -17,6 +17,7 @@ from jaxdescent.landmarks.detector import detect_faces, whole_photo
 from jaxdescent.landmarks.geometry import to_points
 from jaxdescent.landmarks.labels import Labelled, check_labels
 from jaxdescent.landmarks.model import Model
+from jaxdescent.landmarks.profiles import with_profiles
 from jaxdescent.landmarks.regions import CARRY, Course, RegionTrainer, StageReport
 from jaxdescent.landmarks.settings import Settings, as_settings
 from jaxdescent.runtime import checks
@@ -115,25 +116,32 @@ def train(
 
 
 def _resumed(fresh: Model, resume: Model) -> Model:
+    if resume._placement is not None:
+        raise ValueError(
+            "resume is from an earlier release, which trained its stages in another way. It still "
+            "predicts, but cannot be trained further; leave it out to start afresh"
+        )
     other_tracking = resume._tracking_regions and resume.tracking != fresh.tracking
     if resume._recipe != fresh._recipe or other_tracking:
         raise ValueError(
             "resume was trained with other data, settings or key; leave it out to start afresh"
         )
-    return dataclasses.replace(resume, tracking=fresh.tracking, finished=False)
+    finished = resume.finished and resume.tracking == fresh.tracking
+    return dataclasses.replace(resume, tracking=fresh.tracking, finished=finished)
 
 
 def _finish(model: Model, course: Course) -> Iterator[tuple[Model, StageReport]]:
     """The model after each stage that it still lacks."""
-    design = course.design
-    parts = ("_regions", False, design.views), ("_tracking_regions", True, design.tracking_views)
-    for field, tracking, views in parts:
+    for field, tracking in ("_regions", False), ("_tracking_regions", True):
+        if tracking and model.tracking == "global" and not model.finished:
+            course = with_profiles(course)
+        views = course.design.tracking_views if tracking else course.design.views
         for index in range(len(views)):
             regions = getattr(model, field)
             begun = regions[index] if index < len(regions) else None
             if begun is not None and begun.judge is not None:
                 continue
-            last = index + 1 == len(views) and tracking == bool(design.tracking_views)
+            last = index + 1 == len(views) and tracking == bool(model.tracking)
             trainer = RegionTrainer(course, index, tracking)
             for region, checkpoint, report in trainer.steps(begun, model._checkpoint):
                 changes = {field: (*regions[:index], region), "_checkpoint": checkpoint}

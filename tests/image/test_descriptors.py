@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxdescent.image.descriptors import _histograms, apart, cut_patches, hog, sift
+from jaxdescent.image.descriptors import _histograms, cut_patches, hog, sift
+from jaxdescent.image.sampling import bilinear, bilinear_in_passes
+from jaxdescent.runtime.fusion import apart
 
-PATCHES = np.random.default_rng(0).random((3, 13, 13))
+PATCHES = np.random.default_rng(0).random((13, 13, 3))
 
 
 def slow_histograms(patch, cells, bins, signed):
@@ -34,7 +36,7 @@ def slow_histograms(patch, cells, bins, signed):
 def test_histograms_agree_with_arctangents(cells, bins, signed):
     counts = jax.jit(_histograms, static_argnums=(1, 2, 3))(PATCHES, cells, bins, signed)
     np.testing.assert_allclose(
-        counts[:, 1], slow_histograms(PATCHES[1], cells, bins, signed), atol=1e-12
+        counts[..., 1], slow_histograms(PATCHES[..., 1], cells, bins, signed), atol=1e-12
     )
 
 
@@ -46,7 +48,14 @@ def test_patches_of_a_ramp_follow_the_step(angle, length, x):
     patch = cut(columns + 100 * rows, np.array([[x, 30.5]]), np.array([step.real, step.imag]), 5)
     down, across = np.indices((5, 5)) - 2
     where = complex(x, 30.5) + step * (across + 1j * down)
-    np.testing.assert_allclose(patch[0], where.real + 100 * where.imag, atol=1e-9)
+    np.testing.assert_allclose(patch[..., 0], where.real + 100 * where.imag, atol=1e-9)
+
+
+def test_reading_in_passes_is_bilinear_within_the_image_and_beyond():
+    random = np.random.default_rng(0)
+    image, places = random.random((7, 11)), random.uniform(-3, 14, (2, 200))
+    found = jax.jit(bilinear_in_passes)(image, places)
+    np.testing.assert_allclose(found, bilinear(jnp.asarray(image), *places), atol=1e-12)
 
 
 @pytest.mark.parametrize("x", [-5.0, -500.0])

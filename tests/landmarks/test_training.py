@@ -78,6 +78,11 @@ def test_resume_refuses_another_run(toy, run):
             toy.train(tracking="global", resume=run[0][0], **change)
 
 
+def test_a_model_of_the_first_format_is_not_trained_further(toy):
+    with pytest.raises(ValueError, match="from an earlier release"):
+        toy.train(resume=jd.load(Path(__file__).parents[1] / "io/saved/landmarks_v1.safetensors"))
+
+
 def test_unlabelled_points_are_masked_and_photos_are_streamed(toy):
     images, shapes, boxes = toy.photos(32, 0)
     shapes[np.arange(32), np.arange(32) % 8] = np.nan
@@ -211,6 +216,7 @@ def test_mistakes_are_named(toy, message):
         {"features": "surf"},
         {"pca": 98},
         {"bins": 2},
+        {"units": -1},
         {"motion": (1, 2)},
     ],
 )
