@@ -23,7 +23,7 @@ from jaxdescent.landmarks.stages import Region, Stage
 from jaxdescent.landmarks.starts import Estimates, Random, Shapes
 from jaxdescent.landmarks.sweeps import Sweeper
 
-_USUAL_STARTS, _FEWEST_SAMPLES = 6, 4000
+_USUAL_STARTS, _TRACKING_STARTS, _FEWEST_SAMPLES = 12, 6, 4000
 # Each finer stage's patches are this much smaller, and it must leave this share of the error.
 _SHRINK, _WORTHWHILE = 0.78, 0.985
 _FEWEST_PIXELS = 9
@@ -76,9 +76,9 @@ class RegionTrainer:
         self.title = f"region {index + 1} of {len(views)}, " if len(views) > 1 else ""
         self.title += "tracking " if tracking else ""
         self.views, self.view = views, views[index]
+        self.settings = completed_settings(course.settings)
         everything, random = course.photos.samples, self._random(0)
         samples = everything.take(np.flatnonzero(self.view.members))
-        self.settings = completed_settings(course.settings, len(np.unique(samples.photo)))
         boxed = _boxed(samples) if len(_boxed(samples)) else _boxed(everything)
         self.placements = find_placements(boxed, self.view.mean)
         if tracking:
@@ -88,9 +88,10 @@ class RegionTrainer:
                 self.settings, samples=finer, ridge=1.5 * self.settings.ridge
             )
             samples = degrading.degraded(samples, 0.25, 0.4, random)
-        self.group = 1 + (self.settings.starts or _USUAL_STARTS)  # with the probe
+        count = self.settings.starts or (_TRACKING_STARTS if tracking else _USUAL_STARTS)
+        self.group = 1 + count  # with the probe
         fewest = 1 if self.settings.starts else _FEWEST_SAMPLES
-        copies = -(-fewest // (_USUAL_STARTS * len(samples)))
+        copies = -(-fewest // (count * len(samples)))
         # Shuffled, so that the first chunk can speak for all.
         rows = random.permutation(np.arange(len(samples)).repeat(copies))
         self.sweeper = Sweeper(samples.take(rows), self.view.mean, course.mesh)

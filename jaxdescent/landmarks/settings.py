@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxdescent.runtime import checks
 
-_FINER_STAGES = 8
-_UNITS, _PHOTOS_FOR_UNITS = 24, 300
+_FINER_STAGES, _UNITS = 8, 24
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,15 +23,15 @@ class Settings:
         patch_sizes: The side of the patches at each stage, and so the number of stages. A stage
             that does not lower the held-out error is dropped.
         patches: At how many of the points, spread evenly, patches are described: one number, or
-            one for each stage. Every point is moved, whether or not it has a patch. With the default
-            `patch_sizes` and 48, the first four stages, whose large patches overlap, have 20.
+            one for each stage. Every point is moved, whether or not it has a patch. With 48 and
+            the default `patch_sizes`, the first three stages, whose patches overlap, have 16.
         modes: The greatest rank of a stage's map: in how many ways it can move the shape.
         features: `"sift"`, `"hog"`, or a JAX function from one grey patch to an array of features.
         cells: Histogram cells along a patch's side.
         bins: Orientations in a histogram.
         samples: Gradients along a cell's side. A patch has `cells * samples + 1` pixels a side.
-        starts: Monte Carlo starts for each photo, and for its mirror image. By default 6, or as
-            many as make 4,000 in all.
+        starts: Monte Carlo starts for each photo, and for its mirror image. By default 12, or 6
+            for tracking, or as many as make 4,000 in all.
         ridge: The penalty on the descent maps, in units of the features' mean variance.
         pca: Regress on the principal components that hold this share of the features' energy.
         motion: For tracking, the standard deviations from one frame to the next of scale, of
@@ -41,18 +40,18 @@ class Settings:
         finer_stages: How many stages with ever smaller patches may follow, for as long as they
             lower the held-out error. By default 8 after the default `patch_sizes`, or else none.
         units: How many features each patch learns from its descriptor, for the map to use in its
-            place; 0 for none. By default 24 with `"sift"`, no `pca` and 300 photos or more.
+            place; 0 for none. By default 24 with `"sift"` and no `pca`, or else 0.
     """
 
-    patch_sizes: Sequence[float] = (0.42, 0.32, 0.25, 0.19, 0.15, 0.12, 0.095)
+    patch_sizes: Sequence[float] = (0.42, 0.31, 0.23, 0.18, 0.14, 0.115, 0.092)
     patches: int | Sequence[int] = 48
-    modes: int = 48
+    modes: int = 40
     features: str | Callable[[Any], Any] = "sift"
     cells: int = 3
     bins: int = 8
     samples: int = 4
     starts: int | None = None
-    ridge: float = 0.8
+    ridge: float = 0.6
     pca: float | None = None
     motion: tuple[float, float, float] = (0.05, 0.09, 0.1)
     finer_stages: int | None = None
@@ -95,14 +94,14 @@ class Settings:
         return len(self.patch_sizes)
 
 
-def completed_settings(settings: Settings, photos: int) -> Settings:
-    """With the patches of each stage listed, and what is left open decided for so many photos."""
+def completed_settings(settings: Settings) -> Settings:
+    """With the patches of each stage listed, and what is left open decided."""
     usual = tuple(settings.patch_sizes) == Settings.patch_sizes
     patches = np.broadcast_to(settings.patches, settings.stages).tolist()
     if usual and np.array_equal(settings.patches, Settings.patches):
-        patches[:4] = [20] * 4
+        patches[:3] = [16] * 3
     finer, units = settings.finer_stages, settings.units
-    learns = settings.features == "sift" and settings.pca is None and photos >= _PHOTOS_FOR_UNITS
+    learns = settings.features == "sift" and settings.pca is None
     return dataclasses.replace(
         settings,
         patches=patches,
@@ -115,7 +114,7 @@ PRESETS: Mapping[str, Settings] = MappingProxyType(
     {
         "default": Settings(),
         "fast": Settings(
-            patch_sizes=(0.375, 0.27, 0.19, 0.13), patches=24, modes=32, samples=3, ridge=1.1
+            patch_sizes=(0.375, 0.27, 0.19, 0.13), patches=24, modes=32, samples=3, units=16
         ),
     }
 )

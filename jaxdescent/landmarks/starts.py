@@ -29,7 +29,7 @@ _TAIL = 0.4
 _CENTRED = 0.25
 _LEAST_SHAKE, _MOST_SHAKE = 0.3, 1.0
 _DEFORMATION = 0.5
-STRETCH = 0.03
+STRETCH = 0.06
 
 
 class Estimates(NamedTuple):

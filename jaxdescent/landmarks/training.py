@@ -62,7 +62,8 @@ def train(
             finds this map if the mean shape is symmetric, or if the object comes in both hands.
             None turns mirroring off.
         tracking: Also learn a cascade for the motion between frames: plain `"sdm"`, or `"global"`
-            with maps for each view (Xiong and De la Torre, 2015, section 3.3).
+            with maps for each view (Xiong and De la Torre, 2015, section 3.3). For frontal faces
+            with the points of 300-W, it also renders the profiles that those views need.
         box_kind: A name for the boxes, which the model records. `"detector"` means those of
             `detect_faces`. By default it is that, `"photo"`, `"custom detector"`, `"bounds"` or
             `"given"`.

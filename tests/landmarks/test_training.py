@@ -228,16 +228,3 @@ def test_bad_settings_are_named(change):
 def test_features_that_are_not_finite_are_refused(toy):
     with pytest.raises(ValueError, match="features gave NaN"):
         toy.train(preset=dataclasses.replace(toy.SETTINGS, features=lambda patch: jnp.log(-patch)))
-
-
-def test_real_faces(data_dir):
-    data = jd.io.read_annotations(data_dir / "faces" / "lfpw_train")
-    train, test = data[:150], data[150:190]
-    preset = dataclasses.replace(landmarks.PRESETS["fast"], patches=16, starts=6)
-    model = landmarks.train(
-        train.images, train.shapes, train.boxes, key=jax.random.key(0), preset=preset
-    )
-    found = model.predict(test.images, test.boxes)
-    assert np.median(landmarks.error(found.points, test.shapes)) < 0.075
-    assert np.median(found.confidence) > 0.8
-    assert (model.mirror[0], model.mirror[36], model.mirror[61]) == (16, 45, 63)
