@@ -36,7 +36,7 @@ def fit_encoder(
     count, inputs, patches = described.shape
     near = np.abs(mean[points, None] - mean[None]).argsort(axis=1)[:, :_NEIGHBOURS]
     misses = misses / (np.nanmedian(np.abs(misses)) + 1e-12)
-    targets = np.stack([misses.real, misses.imag], axis=1).astype(np.float32)[:, :, near]
+    targets = np.stack([np.real(misses), np.imag(misses)], axis=1).astype(np.float32)[:, :, near]
     some = described[:: -(-count // 2000)].astype(np.float32)
     centre = some.mean(axis=0)
     spread = (some - centre[None]).std() + np.float32(1e-12)

@@ -28,9 +28,10 @@ def face_mesh(design: Design) -> Float[np.ndarray, "vertices 3"] | None:
     a face differs from its mirror image.
     """
     shapes, order, (view, *others) = design.complete, design.order, design.views
-    if others or len(shapes) < _FEWEST_PHOTOS or not np.array_equal(order, FACE_68):
+    faces = order is not None and np.array_equal(order, FACE_68)
+    if not faces or others or len(shapes) < _FEWEST_PHOTOS:
         return None
-    mean = view.mean / np.ptp(view.mean.real)
+    mean = view.mean / np.ptp(np.real(view.mean))
     local = frame_of(mean, shapes).localise(shapes)
     rows = to_vector(local - mirrored(local, order))
     depths = np.linalg.eigh(rows.T @ rows)[1][: len(mean), -1]
