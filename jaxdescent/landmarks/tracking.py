@@ -1,5 +1,6 @@
 """Following one object through a video."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +13,11 @@ from jaxdescent.landmarks.model import Model
 from jaxdescent.runtime import checks
 
 _FEWEST_PIXELS = 8
+# Something that passes in front of the object drags the points away with it, often at a fair
+# confidence. So a frame that is not clear is also fitted from an earlier one that was.
+_CLEAR, _CONVINCING = 0.99, 0.9
+# The drag begins before confidence falls, so that start is the earliest of a few clear frames.
+_CLEAR_FRAMES, _REMEMBERED_FRAMES = 5, 30
 
 
 class TrackedFrame(NamedTuple):
@@ -40,9 +46,10 @@ def track(
 ) -> Iterator[TrackedFrame]:
     """Follow one object, starting each frame from the last (Xiong and De la Torre, 2013, 4.3).
 
-    When confidence falls under `threshold`, or most points leave the frame, the object is lost.
-    It is then sought in each frame where it was last seen, and by the detector. Frames are read
-    one at a time as results are asked for, and none is kept.
+    A doubtful frame is also fitted from where the object was last seen clearly. When confidence
+    falls under `threshold`, or most points leave the frame, the object is lost. It is then sought
+    in each frame where it was last seen, and by the detector. Frames are read one at a time as
+    results are asked for, and none is kept.
 
     Args:
         model: Any finished model. One trained with `tracking=` follows faster motion.
@@ -68,16 +75,20 @@ def track(
 def _follow(
     model: Model, frames: Iterable[Any], box: Any, detector: Any, threshold: float
 ) -> Iterator[TrackedFrame]:
-    last = None
+    last, clear = None, deque(maxlen=_CLEAR_FRAMES)
     for index, frame in enumerate(frames):
         size = as_picture(frame, f"frame {index}").shape[1::-1]
-        best = 0.0
-        for points, confidence, detected in _attempts(model, frame, last, box, detector):
+        while clear and index - clear[0][0] > _REMEMBERED_FRAMES:
+            clear.popleft()
+        best, earlier = 0.0, clear[0][1] if clear else None
+        for points, confidence, detected in _attempts(model, frame, last, earlier, box, detector):
             if not _in_view(points, size):
                 continue
             best = max(best, confidence)
             if confidence >= threshold:
                 last, box = points.copy(), None
+                if confidence >= _CLEAR:
+                    clear.append((index, last))
                 yield TrackedFrame(points, confidence, False, detected)
                 break
         else:
@@ -87,7 +98,12 @@ def _follow(
 
 
 def _attempts(
-    model: Model, frame: Any, last: np.ndarray | None, box: Any, detector: Any
+    model: Model,
+    frame: Any,
+    last: np.ndarray | None,
+    earlier: np.ndarray | None,
+    box: Any,
+    detector: Any,
 ) -> Iterator[tuple[np.ndarray, float, bool]]:
     """Candidates for the object, the cheapest first; later ones are worked out only if needed."""
     if box is not None:
@@ -95,6 +111,10 @@ def _attempts(
         yield np.array(found.points), float(found.confidence), True
     if last is not None:
         found = model.refine(frame, last)
+        if earlier is not None and (confidence := float(found.confidence)) < _CLEAR:
+            again = model.refine(frame, model.refine(frame, earlier).points)
+            if float(again.confidence) > max(confidence, _CONVINCING):
+                yield np.array(again.points), float(again.confidence), False
         yield np.array(found.points), float(found.confidence), False
         # After a jump, one pass may have come only part of the way.
         found = model.refine(frame, found.points)

@@ -48,6 +48,18 @@ def test_a_blank_frame_is_lost_and_the_next_needs_no_detector(toy, model):
     assert results[1].confidence < 0.2
 
 
+def test_points_that_were_dragged_away_return_to_the_object(toy, model):
+    frames, truth = film(toy, np.r_[np.full(3, 55), np.arange(55, 140, 5)] + 55j)
+    # What passes in front is half like the object, and hides it until the last frame.
+    rows = np.arange(SIZE[0])[:, None]
+    passing = [np.where(rows < 62, 128, frame).astype(np.uint8) for frame in frames[3:]]
+    both = np.clip(frames[0] + (passing[-1] - 128.0), 0, 255).astype(np.uint8)
+    frames = [*frames[:3], *passing, both]
+    *_, dragged, last = landmarks.track(model, frames, box=(31, 31, 79, 79), threshold=0)
+    assert dragged.points[:, 0].mean() > 110
+    assert landmarks.error(last.points, truth[0], 1) < 0.8
+
+
 def test_after_a_jump_the_nearest_object_is_taken(toy, model):
     (first, near, far), truth = film(toy, np.array([35, 110, 185]) + 55j)
     both = np.clip(near + (far - 128.0), 0, 255) / 255
