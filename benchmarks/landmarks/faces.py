@@ -169,15 +169,18 @@ def track_paths(models, images, test, flags):
         for name in names:
             overall[name] += errors[name]
             row += [f"{landmarks.histogram_score(errors[name]):.3f}"]
-            row += [f"{np.isinf(errors[name]).mean():.1%}", f"{sum(ends[name])} of {len(photos)}"]
+            lost = np.isinf(errors[name])
+            astray = ~lost & (np.array(errors[name]) >= 0.15)
+            row += [f"{lost.mean():.1%}", f"{astray.mean():.1%}"]
+            row += [f"{sum(ends[name])} of {len(photos)}"]
             if ghosts[name]:
                 print(
                     f"{name} saw a face in {sum(ghosts[name])} of {len(ghosts[name])} empty frames"
                 )
         rows.append(row)
     scores = [f"{landmarks.histogram_score(overall[name]):.3f}" for name in names]
-    rows.append(["all", scores[0], "", "", scores[1], "", ""])
-    columns = ["Lost", "Held at the end"]
+    rows.append(["all", scores[0], "", "", "", scores[1], "", "", ""])
+    columns = ["Lost", "Astray", "Held at the end"]
     common.print_table(["Path", "Default score", *columns, "Global SDM score", *columns], rows)
     axes = jd.study.plot_error_histogram({name: np.array(overall[name]) for name in names})
     axes.figure.savefig(flags.output / "landmarks_tracking.png")
