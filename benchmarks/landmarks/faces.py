@@ -163,14 +163,14 @@ def track_paths(models, images, test, flags):
                 points = np.array([result.points for result in results])
                 error = landmarks.error(points, truth, "face_length", rms=True)
                 errors[name].extend(error[share == 1])
-                ends[name].append(error[-1] < 0.15)
+                ends[name].append(error[-1] < sequences.HELD)
                 ghosts[name].extend(np.isfinite(error[share == 0]))
         row = [path]
         for name in names:
             overall[name] += errors[name]
             row += [f"{landmarks.histogram_score(errors[name]):.3f}"]
             lost = np.isinf(errors[name])
-            astray = ~lost & (np.array(errors[name]) >= 0.15)
+            astray = ~lost & (np.array(errors[name]) >= sequences.HELD)
             row += [f"{lost.mean():.1%}", f"{astray.mean():.1%}"]
             row += [f"{sum(ends[name])} of {len(photos)}"]
             if ghosts[name]:

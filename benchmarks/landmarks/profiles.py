@@ -8,6 +8,7 @@ import numpy as np
 import jaxdescent as jd
 from benchmarks import common
 from benchmarks.landmarks.models import cache_folder, face_mesh, trained
+from benchmarks.landmarks.sequences import HELD
 from jaxdescent import landmarks
 from jaxdescent.landmarks.geometry import bounds
 
@@ -45,7 +46,7 @@ def track_sweeps(models, photos, mesh, yaws):
 
 def print_by_yaw(errors, yaws):
     """A frame is held if it is not lost and is within 15%. Errors are over those that both hold."""
-    held = {name: own < 0.15 for name, own in errors.items()}
+    held = {name: own < HELD for name, own in errors.items()}
     both, rows = held["SDM"] & held["Global SDM"], []
     for low, high in [*itertools.pairwise(BANDS), (45, 90)]:
         band = ((np.abs(yaws) > low) | (low == 0)) & (np.abs(yaws) <= high)

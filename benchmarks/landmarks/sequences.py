@@ -5,6 +5,8 @@ import numpy as np
 
 WIDTH, HEIGHT, FACE = 480, 360, 130
 PATHS = ("roll to ±90°", "scale ×0.5 to ×2", "shake", "occlusion", "leave and return")
+# A frame is held if its error is under this share of the face's length.
+HELD = 0.15
 
 
 def _pose(path, time):

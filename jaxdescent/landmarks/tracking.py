@@ -80,7 +80,8 @@ def _follow(
         size = as_picture(frame, f"frame {index}").shape[1::-1]
         while clear and index - clear[0][0] > _REMEMBERED_FRAMES:
             clear.popleft()
-        best, earlier = 0.0, clear[0][1] if clear else None
+        earlier = clear[0][1] if clear else None
+        best = 0.0
         for points, confidence, detected in _attempts(model, frame, last, earlier, box, detector):
             if not _in_view(points, size):
                 continue
@@ -106,27 +107,31 @@ def _attempts(
     detector: Any,
 ) -> Iterator[tuple[np.ndarray, float, bool]]:
     """Candidates for the object, the cheapest first; later ones are worked out only if needed."""
+
+    def refined(start: np.ndarray) -> tuple[np.ndarray, float]:
+        found = model.refine(frame, start)
+        return np.array(found.points), float(found.confidence)
+
     if box is not None:
         found = model.predict(frame, box.astype(np.float32))
         yield np.array(found.points), float(found.confidence), True
     if last is not None:
-        found = model.refine(frame, last)
-        if earlier is not None and (confidence := float(found.confidence)) < _CLEAR:
-            again = model.refine(frame, model.refine(frame, earlier).points)
-            if float(again.confidence) > max(confidence, _CONVINCING):
-                yield np.array(again.points), float(again.confidence), False
-        yield np.array(found.points), float(found.confidence), False
+        points, confidence = refined(last)
+        if earlier is not None and confidence < _CLEAR:
+            recovered, surer = refined(refined(earlier)[0])
+            if surer > max(confidence, _CONVINCING):
+                yield recovered, surer, False
+        yield points, confidence, False
         # After a jump, one pass may have come only part of the way.
-        found = model.refine(frame, found.points)
-        yield np.array(found.points), float(found.confidence), False
+        yield *refined(points), False
     found = model.predict(frame, detector=detector)
-    points, confidence = np.array(found.points), np.asarray(found.confidence)
+    points, confidences = np.array(found.points), np.asarray(found.confidence)
     order = range(len(points))
     if last is not None:
         # Among several objects, the one that was being followed is most likely the nearest.
         order = np.argsort(np.linalg.norm(points - last, axis=2).mean(axis=1))
     for index in order:
-        yield points[index], float(confidence[index]), True
+        yield points[index], float(confidences[index]), True
 
 
 def _in_view(points: Float[np.ndarray, "points 2"], size: tuple[int, ...]) -> bool:
